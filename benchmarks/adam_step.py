@@ -7,9 +7,8 @@ import torch
 from torch.optim import AdamW
 from torchvision.models import resnet18
 
+from benchmarks.harness import Headline, publish, race, table
 from torchopt_ext import PolyakAdam, SingleBetaAdam
-
-from .harness import Headline, publish, race, table
 
 PEER = "`AdamW(fused=True)`"
 BARE, CHECKED = "`SingleBetaAdam`, bare `step()`", "`SingleBetaAdam` with a closure"

@@ -8,12 +8,11 @@ from functools import partial
 import torch
 from torch.optim import AdamW, Optimizer
 
+from benchmarks.harness import Headline, publish, table
+from benchmarks.training.models import CharacterModel
+from benchmarks.training.tasks import TASKS, Task
 from torchopt_ext import AutoAdam
 from torchopt_ext.optim.adam.rotated import REFRESH_EVERY
-
-from .harness import Headline, publish, table
-from .training_models import CharacterModel
-from .training_tasks import TASKS, Task
 
 TRANSFORMER = replace(TASKS["Transformer, 5M"], model=partial(CharacterModel, 320, 2, 5, 4))
 # Each runs for whole periods between refreshes, so that the mean includes their cost.

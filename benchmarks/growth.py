@@ -6,9 +6,8 @@ from itertools import accumulate
 import torch
 from torch.profiler import profile
 
+from benchmarks.harness import Headline, publish, race, table
 from torchopt_ext import LBFGS, NewtonCG
-
-from .harness import Headline, publish, race, table
 
 SIZES = (100_000, 1_000_000)
 ITERATIONS = 10

@@ -57,7 +57,7 @@ class Headline(NamedTuple):
 
 def publish(script: str, title: str, *paragraphs: str, summary: Sequence[Headline] = ()) -> None:
     """Print a section, and put it in place of the one that `script` (its `__file__`) wrote."""
-    name = Path(script).stem
+    name = ".".join(Path(script).relative_to(Path(__file__).parent).with_suffix("").parts)
     origin = (
         f"`python -m benchmarks.{name}` on {os.cpu_count()} {platform.machine()} cores, "
         f"torch {torch.__version__.split('+')[0]}."

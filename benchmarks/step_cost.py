@@ -8,9 +8,8 @@ from statistics import median
 import torch
 from torch import nn
 
+from benchmarks.harness import publish, table
 from torchopt_ext import LineSearchGD
-
-from .harness import publish, table
 
 STEPS, ROUNDS = 50, 60
 

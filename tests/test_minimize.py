@@ -3,7 +3,7 @@ import pytest
 import torch
 from pytest import approx
 
-from benchmarks import nist_data
+from reference import nist
 from tests.optim.running import rosenbrock
 from torchopt_ext import Status, minimize
 from torchopt_ext.problems import PROBLEMS
@@ -27,8 +27,8 @@ def test_every_method_on_every_problem_is_right_or_says_that_it_is_not(name, met
 
 def test_newton_gets_six_certified_digits_on_most_of_nist(reference_data):
     digits = [
-        nist_data.digits(minimize(fit.f, start, method="newton", max_iter=500).x, fit.certified)
-        for fit in nist_data.load_all(reference_data / "nist")
+        nist.digits(minimize(fit.f, start, method="newton", max_iter=500).x, fit.certified)
+        for fit in nist.load_all(reference_data / "nist")
         for start in fit.starts
     ]
     assert sum(count >= 6 for count in digits) >= 34
@@ -36,16 +36,16 @@ def test_newton_gets_six_certified_digits_on_most_of_nist(reference_data):
 
 @pytest.mark.parametrize("start", [0, 1])
 def test_newtons_finish_does_not_begin_far_from_the_minimum(reference_data, start):
-    fit = nist_data.load(reference_data / "nist", "Hahn1")
+    fit = nist.load(reference_data / "nist", "Hahn1")
     result = minimize(fit.f, fit.starts[start], max_iter=1500)
-    assert result.success and nist_data.digits(result.x, fit.certified) >= 6
+    assert result.success and nist.digits(result.x, fit.certified) >= 6
 
 
 @pytest.mark.parametrize(("name", "start"), [("BoxBOD", 1), ("MGH10", 0)])
 def test_a_plateau_or_a_collapsed_parameter_is_no_success(reference_data, name, start):
-    fit = nist_data.load(reference_data / "nist", name)
+    fit = nist.load(reference_data / "nist", name)
     result = minimize(fit.f, fit.starts[start], max_iter=1500)
-    assert not result.success or nist_data.digits(result.x, fit.certified) >= 6
+    assert not result.success or nist.digits(result.x, fit.certified) >= 6
 
 
 @every_method

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.highs import read_mps
+from reference.highs import read_mps
 from tests.lp.helpers import (
     assert_evidence,
     awkward,

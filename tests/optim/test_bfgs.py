@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from benchmarks import nist_data
+from reference import nist
 from tests.optim.running import Run, logistic, quadratic, rosenbrock
 from torchopt_ext import BFGS, Status, minimize
 from torchopt_ext.optim.curvature.dense_factor import UPDATES_PER_REWRITE
@@ -146,10 +146,10 @@ def test_an_unknown_update_names_the_known_ones():
 
 def test_six_certified_digits_on_most_of_nist(reference_data):
     solved = 0
-    for fit in nist_data.load_all(reference_data / "nist"):
+    for fit in nist.load_all(reference_data / "nist"):
         for start in fit.starts:
             result = minimize(fit.f, start, method="bfgs", max_iter=700)
-            digits = nist_data.digits(result.x, fit.certified)
+            digits = nist.digits(result.x, fit.certified)
             solved += digits >= 6
             assert digits >= 6 or not result.success, fit.name
     assert solved >= 33

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from benchmarks import nist_data
-from benchmarks.curve_fits import START, T, numpy_jacobian, numpy_peak, peak, spectra
+from reference import nist
+from reference.peaks import START, T, numpy_jacobian, numpy_peak, peak, spectra
 from torchopt_ext import Status, least_squares
 from torchopt_ext.solve.least_squares import api
 
@@ -53,12 +53,12 @@ def test_answers_and_covariances_match_curve_fit(absolute_sigma):
     torch.testing.assert_close(fits.cost, fits.fun.square().sum(-1) / 2)
 
 
-@pytest.mark.parametrize("name", nist_data.MODELS)
+@pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_in_a_batch(reference_data, name):
-    data = nist_data.load(reference_data / "nist", name)
+    data = nist.load(reference_data / "nist", name)
     fits = least_squares(data.residuals, torch.stack(data.starts), batched=True)
     assert fits.success.all()
-    assert nist_data.digits(fits.x, data.certified) >= 9
+    assert nist.digits(fits.x, data.certified) >= 9
 
 
 def test_one_bad_problem_leaves_the_others_alone():

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from benchmarks import minpack, nist_data
+from reference import minpack, nist
 from torchopt_ext import Status, least_squares
 from torchopt_ext.calculus import finite_differences
 from torchopt_ext.problems import PROBLEMS
@@ -43,25 +43,23 @@ class Counted:
 
 
 @pytest.mark.parametrize("start", [0, 1])
-@pytest.mark.parametrize("name", nist_data.MODELS)
+@pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_certified_values(reference_data, name, start):
-    data = nist_data.load(reference_data / "nist", name)
+    data = nist.load(reference_data / "nist", name)
     fit = least_squares(data.residuals, data.starts[start])
     assert fit.success
-    assert nist_data.digits(fit.x, data.certified) >= 9
+    assert nist.digits(fit.x, data.certified) >= 9
     # Lanczos1's residuals are 1e-13, so float64 holds three digits of them.
-    assert nist_data.digits(fit.standard_errors, data.deviations) >= (
-        2 if name == "Lanczos1" else 9
-    )
+    assert nist.digits(fit.standard_errors, data.deviations) >= (2 if name == "Lanczos1" else 9)
 
 
 @pytest.mark.parametrize("name", ["Bennett5", "BoxBOD", "Hahn1", "Lanczos3", "MGH09", "Nelson"])
 def test_nist_in_float32_is_right_or_says_so(reference_data, name):
-    data = nist_data.load(reference_data / "nist", name, torch.float32)
+    data = nist.load(reference_data / "nist", name, torch.float32)
     far, near = (least_squares(data.residuals, start) for start in data.starts)
     assert near.success
     for fit in far, near:
-        assert fit.success == (nist_data.digits(fit.x, data.certified) >= 3)
+        assert fit.success == (nist.digits(fit.x, data.certified) >= 3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

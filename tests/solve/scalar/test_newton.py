@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import fsolve
 
-from benchmarks import minpack
+from reference import minpack
 from torchopt_ext import Status, find_root, newton_root, newton_system
 
 

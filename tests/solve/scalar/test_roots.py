@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from benchmarks import hard_roots
+from reference import hard_roots
 from torchopt_ext import Status, bisect, bracket_root, find_root, newton_root
 
 

@@ -9,10 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from . import training_data as data
-from . import training_models as models
-from .training_data import Data, Split
-from .training_models import mlp
+from benchmarks.training import data, models
+from benchmarks.training.data import Data, Split
+from benchmarks.training.models import mlp
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import Headline, publish, race, reference_data, table
-from benchmarks.highs import load, read_mps, silent_highs
+from reference.highs import load, read_mps, silent_highs
 from torchopt_ext import linprog
 
 ROWS, COLUMNS = 20, 30

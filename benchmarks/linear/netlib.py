@@ -4,7 +4,7 @@ import csv
 from dataclasses import dataclass
 
 from benchmarks.harness import Headline, publish, reference_data, table
-from benchmarks.highs import read_mps
+from reference.highs import read_mps
 from torchopt_ext import Status, linprog
 
 SIMPLEX_ROWS = 500

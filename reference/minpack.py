@@ -1,4 +1,4 @@
-"""The 55 standard runs of MINPACK's equation solver: `newton_system` against SciPy's `root`.
+"""The 55 standard runs of MINPACK's equation solver.
 
 The systems are from Moré, Garbow and Hillstrom, "Testing unconstrained optimization software"
 (1981). Each is started from x0, and most also from 10 x0 and 100 x0.
@@ -6,19 +6,11 @@ The systems are from Moré, Garbow and Hillstrom, "Testing unconstrained optimiz
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import torch
-from scipy import optimize
 from torch import Tensor
 from torch.nn.functional import pad
-
-from benchmarks.harness import Headline, publish, table
-from torchopt_ext import newton_system
-
-# A run is solved if it ends with no equation further from zero than this.
-SOLVED = 1e-8
 
 
 def count(n: int) -> Tensor:
@@ -140,56 +132,3 @@ def runs() -> Iterator[Run]:
         for factor in (1, 10, 100)[:starts]:
             start = factor * x0 if x0.any() or factor == 1 else x0 + factor
             yield Run(f"{f.__name__}, n = {len(x0)}, {factor} x0", f, start)
-
-
-def ours(run: Run) -> tuple[Tensor, bool]:
-    found = newton_system(run.f, run.start)
-    return found.x, bool(found.success)
-
-
-def scipy(run: Run, method: str) -> tuple[Tensor, bool]:
-    found = optimize.root(
-        lambda x: run.f(torch.tensor(x)).numpy(),
-        run.start.numpy(),
-        jac=lambda x: torch.func.jacrev(run.f)(torch.tensor(x)).numpy(),
-        method=method,
-        tol=1e-13,
-    )
-    return torch.tensor(found.x), found.success
-
-
-def main() -> None:
-    every = list(runs())
-    solvers = {
-        "`newton_system`": ours,
-        "SciPy `hybr`": partial(scipy, method="hybr"),
-        "SciPy `lm`": partial(scipy, method="lm"),
-    }
-    rows, unsolved = [], {}
-    for name, solver in solvers.items():
-        ends = [(run, *solver(run)) for run in every]
-        missed = [(run, claim) for run, x, claim in ends if not run.f(x).abs().max() <= SOLVED]
-        rows.append([name, len(every) - len(missed), sum(claim for _, claim in missed)])
-        unsolved[name] = "; ".join(run.name for run, _ in missed)
-    publish(
-        __file__,
-        "Systems of equations",
-        f"The {len(every)} standard runs of MINPACK: the systems of Moré, Garbow and Hillstrom "
-        f"from x0, 10 x0 and 100 x0, in float64. A run is solved if every equation ends within "
-        f"{SOLVED:g} of zero. One of them, Chebyquad with n = 8, has no root. The peer is "
-        "`scipy.optimize.root`, with exact Jacobians and a tolerance of 1e-13.",
-        table(["Solver", "Solved", "Claims success without a root"], rows),
-        f"`newton_system` does not solve: {unsolved['`newton_system`']}.",
-        summary=[
-            Headline(
-                f"MINPACK's {len(every)} systems",
-                "SciPy's `root`",
-                f"{rows[0][1]} solved, against {rows[1][1]} for `hybr` and {rows[2][1]} for `lm`",
-                "Counts solutions, not time",
-            )
-        ],
-    )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""The networks of `training_tasks`. Each maps one tensor to another."""
+"""The networks of `tasks`. Each maps one tensor to another."""
 
 from functools import partial
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""The data of `training_tasks`, as tensors: MNIST, Fashion-MNIST, Python's own text, and noise."""
+"""The data of `tasks`, as tensors: MNIST, Fashion-MNIST, Python's own text, and noise."""
 
 import gzip
 import re
@@ -13,8 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .harness import fashion_mnist, reference_data
-from .training_models import GPT2, MINILM
+from benchmarks.harness import fashion_mnist, reference_data
+from benchmarks.training.models import GPT2, MINILM
 
 Split = tuple[Tensor, Tensor]
 

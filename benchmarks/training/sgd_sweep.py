@@ -5,11 +5,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from benchmarks.harness import Headline, publish, table
+from benchmarks.training.runs import SEEDS, Method, result, sweep
+from benchmarks.training.tasks import REFERENCE, STANDARDISED, TASKS, Task
 from torchopt_ext import LineSearchGD
-
-from .harness import Headline, publish, table
-from .training_runs import SEEDS, Method, result, sweep
-from .training_tasks import REFERENCE, STANDARDISED, TASKS, Task
 
 OURS = Method("LineSearchGD", lambda model, _: LineSearchGD(model.parameters()))
 # Each task, with the rate at which SGD's sweep starts.

@@ -1,7 +1,7 @@
 """AutoAdam and PolyakAdam at their defaults, against a sweep of AdamW's learning rate.
 
-`python -m benchmarks.no_sweep` takes an hour and a half on one core, and downloads four models.
-With `BENCHMARK_CACHE` set (see `training_runs`), a broken-off run goes on where it stopped.
+It takes an hour and a half on one core, and downloads four models.
+With `BENCHMARK_CACHE` set (see `runs`), a broken-off run goes on where it stopped.
 """
 
 import math
@@ -14,14 +14,13 @@ from unittest import mock
 import torch
 from torch import Tensor, nn
 
+from benchmarks.harness import Headline, publish, table
+from benchmarks.training.runs import WARM_UP, Method, Run, result, sweep
+from benchmarks.training.tasks import HELD_OUT, TUNED_ON, Task
 from torchopt_ext import AutoAdam, PolyakAdam
 
-from .harness import Headline, publish, table
-from .training_runs import WARM_UP, Method, Run, result, sweep
-from .training_tasks import HELD_OUT, TUNED_ON, Task
-
 TASKS = TUNED_ON | HELD_OUT
-PICTURE = Path(__file__).parents[1] / "docs/images/no-sweep.png"
+PICTURE = Path(__file__).parents[2] / "docs/images/no-sweep.png"
 
 
 def _prodigy(model: nn.Module, _: Task) -> Any:

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
-from .training_tasks import TASKS, Task
+from benchmarks.training.tasks import TASKS, Task
 
 SEEDS = (10, 11)
 WARM_UP = 0.1  # of the run, for the methods that ask for one

@@ -1,4 +1,4 @@
-"""Calls of f on flat, steep and multiple roots: `find_root` against `brentq`."""
+"""Flat, steep and multiple roots, and the calls that `find_root` and `brentq` need for one."""
 
 import math
 import sys
@@ -8,7 +8,6 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from benchmarks.harness import Headline, publish, table
 from torchopt_ext import find_root
 
 Case = tuple[Callable[[Tensor], Tensor], float, float]
@@ -52,33 +51,3 @@ def calls(f: Callable[[Tensor], Tensor], a: float, b: float) -> tuple[int, int]:
     root = brentq(counted, a, b, xtol=sys.float_info.min, maxiter=5000)
     assert found.success and math.isclose(found.x, root, rel_tol=1e-14), (found, root)
     return ours, len(points) - ours
-
-
-def main() -> None:
-    counts = {name: [calls(*case) for case in cases] for name, cases in FAMILIES.items()}
-    rows = [
-        [name, len(pairs), *map(sum, zip(*pairs, strict=True))] for name, pairs in counts.items()
-    ]
-    hard = [row for row in rows if not row[0].startswith("Smooth")]
-    ours, theirs = sum(row[2] for row in hard), sum(row[3] for row in hard)
-    losses = sum(row[2] > row[3] for row in rows)
-    publish(
-        __file__,
-        "Hard scalar roots",
-        "Calls of f, counted inside f, so `find_root`'s checks for poles and jumps are included. "
-        "`scipy.optimize.brentq` runs at its tightest tolerance, and the roots agree to 1e-14.",
-        table(["Family", "Problems", "`find_root`", "`brentq`"], rows),
-        summary=[
-            Headline(
-                f"{sum(row[1] for row in hard)} flat, steep and multiple roots",
-                "SciPy's `brentq`",
-                f"{ours} calls of f, against {theirs}",
-                f"Counts calls, not time. `brentq` makes fewer in {losses} of the {len(rows)} "
-                "families",
-            )
-        ],
-    )
-
-
-if __name__ == "__main__":
-    main()

@@ -8,10 +8,9 @@ import torchmin
 from torch import Tensor
 from torch.nn import functional
 
+from benchmarks.harness import Headline, fashion_mnist, publish, race, table
 from torchopt_ext import minimize
 from torchopt_ext.recipes.sources import read_folder
-
-from .harness import Headline, fashion_mnist, publish, race, table
 
 Loss = Callable[[Tensor], Tensor]
 ROUNDS = 3

@@ -13,7 +13,7 @@ from scipy import optimize
 from torch import Tensor
 
 from benchmarks.harness import Headline, publish, reference_data, table
-from benchmarks.nist_data import Regression, digits, load_all
+from reference.nist import Regression, digits, load_all
 from torchopt_ext import least_squares, minimize
 
 WANTED = 6

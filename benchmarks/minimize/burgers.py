@@ -14,8 +14,8 @@ from matplotlib import pyplot
 from matplotlib.colors import LogNorm
 
 from benchmarks.harness import Headline, publish, table
+from benchmarks.minimize.pinn_training import CONTENDERS, OURS, RESCALED, Training, after_adam
 from benchmarks.pictures import save
-from benchmarks.pinn_training import CONTENDERS, OURS, RESCALED, Training, after_adam
 from torchopt_ext.recipes.pinn import PINN, Burgers
 
 SECONDS = 600

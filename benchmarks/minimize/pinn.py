@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.harness import Headline, publish, table
-from benchmarks.pinn_training import CONTENDERS, OURS, Training, after_adam
+from benchmarks.minimize.pinn_training import CONTENDERS, OURS, Training, after_adam
 from torchopt_ext.recipes.pinn import PINN, gradient
 
 EARLY, SECONDS = 6, 15

@@ -7,11 +7,10 @@ import sys
 import torch
 from torch import Tensor
 
+from benchmarks.harness import Headline, publish, race, table
+from benchmarks.minimize.full_batch import grad_norm, pytorch_minimize
 from torchopt_ext import minimize
 from torchopt_ext.problems import PROBLEMS, Problem
-
-from .full_batch import grad_norm, pytorch_minimize
-from .harness import Headline, publish, race, table
 
 ROUNDS = 41
 TOLERANCE = 1e-8

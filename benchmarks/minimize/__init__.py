@@ -1,0 +1,1 @@
+"""Deterministic minimisation, from two unknowns to physics-informed networks."""

@@ -1,0 +1,1 @@
+"""Scalar roots and systems of equations."""

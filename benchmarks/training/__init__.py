@@ -1,0 +1,1 @@
+"""Stochastic training: defaults against a sweep of the learning rate."""

@@ -1,0 +1,1 @@
+"""Reference problems that the tests and the benchmarks share."""
