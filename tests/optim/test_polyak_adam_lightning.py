@@ -11,7 +11,7 @@ pl = pytest.importorskip("lightning.pytorch")
 from lightning import fabric  # noqa: E402
 from lightning.pytorch.plugins import MixedPrecision  # noqa: E402
 
-from torchopt_ext.lightning import SupplyLoss  # noqa: E402
+from torchopt_ext.lightning import OptimizerSupport, SupplyLoss  # noqa: E402
 
 
 class Regression(pl.LightningModule):
@@ -81,8 +81,16 @@ def test_the_ordinary_case_needs_no_callback(batches):
     ["", "accumulated", "scaled", "clipped", "manual", "scaled accumulated clipped"],
 )
 def test_with_the_callback_it_equals_the_plain_loop(situation, batches):
-    found = fit(situation, batches, [SupplyLoss()])
+    found = fit(situation, batches, [OptimizerSupport()])
     torch.testing.assert_close(found, plain_loop(situation, batches))
+
+
+@pytest.mark.parametrize(
+    "kinds", [[SupplyLoss], [SupplyLoss, OptimizerSupport], [OptimizerSupport, OptimizerSupport]]
+)
+def test_either_callback_will_do_and_two_do_no_harm(kinds, batches):
+    found = fit("scaled accumulated clipped", batches, [kind() for kind in kinds])
+    torch.testing.assert_close(found, plain_loop("accumulated clipped", batches))
 
 
 @pytest.mark.parametrize("situation", ["accumulated", "scaled", "manual"])

@@ -1,18 +1,12 @@
-"""Callbacks for any Lightning `Trainer`."""
+"""Logging what each optimizer step did."""
 
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
-from torch.optim import Optimizer
 
-from .optim.base import COUNT, check_option
-from .optim.polyak_adam import PolyakAdam
-from .result import StepReport
-
-__all__ = ["ReportLogger", "SupplyLoss"]
+from ..optim.base import COUNT, check_option
+from ..result import StepReport
 
 
 class ReportLogger(Callback):
@@ -64,46 +58,6 @@ class ReportLogger(Callback):
                 if changed and isinstance(logger, TensorBoardLogger):
                     words = f"{report.status.name}: {report.status.message}"
                     logger.experiment.add_text(f"{group}/status_in_words", words, steps - 1)
-
-
-class SupplyLoss(Callback):
-    """Give `PolyakAdam` the loss where Lightning hides it, and the gradient before clipping.
-
-    Add it under `16-mixed`, `accumulate_grad_batches`, `gradient_clip_val` or manual optimization.
-    It sums the losses that were differentiated since the last optimizer step. It does nothing for
-    other optimizers, and never syncs with the host.
-
-    Example:
-        >>> trainer = Trainer(accumulate_grad_batches=4, callbacks=[SupplyLoss()], logger=False)
-    """
-
-    def __init__(self) -> None:
-        self._losses: list[Tensor] = []
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._losses = []
-
-    def on_before_backward(
-        self, trainer: Trainer, pl_module: LightningModule, loss: Tensor
-    ) -> None:
-        if not any(isinstance(optimizer, PolyakAdam) for optimizer in trainer.optimizers):
-            return
-        loss = loss.detach().to(torch.promote_types(loss.dtype, torch.float32), copy=True)
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        if scaler is not None:
-            loss /= scaler.scale(torch.ones_like(loss))  # `get_scale` would sync with the host
-        self._losses.append(loss)
-
-    def on_before_optimizer_step(
-        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
-    ) -> None:
-        losses, self._losses = self._losses, []
-        if losses and isinstance(optimizer, PolyakAdam):
-            total = torch.stack(losses).sum()
-            if pl_module.automatic_optimization:
-                # An epoch's last step may have fewer micro-batches, which is no fall in the loss.
-                total *= trainer.accumulate_grad_batches / len(losses)
-            optimizer.observe(total)
 
 
 def _scalars(report: StepReport, group: str) -> dict[str, float]:

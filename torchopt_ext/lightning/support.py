@@ -1,0 +1,41 @@
+"""The one callback that does whatever an optimizer needs from a trainer."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from .supply_loss import SupplyLoss
+
+# Each part is a callback that meets one need, and does nothing for an optimizer without that need.
+PARTS: tuple[type[Callback], ...] = (SupplyLoss,)
+
+
+class OptimizerSupport(Callback):
+    """Look at the trainer's optimizers, and do what each needs.
+
+    It gives `PolyakAdam` its loss. It does nothing where nothing is needed, so it is safe in any
+    config.
+
+    Example:
+        >>> trainer = Trainer(accumulate_grad_batches=4, callbacks=OptimizerSupport(), logger=False)
+    """
+
+    def __init__(self) -> None:
+        self._parts = [part() for part in PARTS]
+
+
+def _passed_to_parts(hook: str) -> Callable[..., None]:
+    def call(self: OptimizerSupport, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        # If a config lists this callback twice, the second must not do the work again.
+        if self is next(each for each in callbacks if isinstance(each, OptimizerSupport)):
+            for part in self._parts:
+                getattr(part, hook)(trainer, *args, **kwargs)
+
+    return call
+
+
+for _hook in vars(Callback):
+    if _hook.startswith(("on_", "setup", "teardown")) and any(_hook in vars(p) for p in PARTS):
+        setattr(OptimizerSupport, _hook, _passed_to_parts(_hook))
