@@ -55,14 +55,20 @@ class Headline(NamedTuple):
     caveat: str
 
 
-def publish(script: str, title: str, *paragraphs: str, summary: Sequence[Headline] = ()) -> None:
-    """Print a section, and put it in place of the one that `script` (its `__file__`) wrote."""
+def publish(
+    script: str, title: str, *paragraphs: str, summary: Sequence[Headline] = (), part: str = ""
+) -> None:
+    """Print a section, and put it in place of the one that `script` (its `__file__`) wrote.
+
+    A script whose tables can run alone publishes each as a subsection, named by its `part`.
+    """
     name = ".".join(Path(script).relative_to(Path(__file__).parent).with_suffix("").parts)
+    name, heading = (f"{name} {part}", "###") if part else (name, "##")
     origin = (
         f"`python -m benchmarks.{name}` on {os.cpu_count()} {platform.machine()} cores, "
         f"torch {torch.__version__.split('+')[0]}."
     )
-    body = "\n\n".join([f"## {title}", *paragraphs, origin])
+    body = "\n\n".join([f"{heading} {title}", *paragraphs, origin])
     print(body)
     page = _with_section(PAGE.read_text() if PAGE.exists() else "", name, body)
     rows = [[f"[{task}]({_anchor(title)})", *rest] for task, *rest in summary]
@@ -79,7 +85,7 @@ def _summary(page: str, title: str, new_rows: list[list[str]]) -> str:
     """The summary table in the order of the sections, with `new_rows` for the one named `title`."""
     old_rows = [line.split(" | ") for line in re.findall(r"(?m)^\| (\[.*\]\(#.*) \|$", page)]
     rows = []
-    for heading in re.findall(r"(?m)^## (.*)", page):
+    for heading in re.findall(r"(?m)^###? (.*)", page):
         kept = [row for row in old_rows if row[0].endswith(f"({_anchor(heading)})")]
         rows += new_rows if heading == title else kept
     return table(["Task", "Peer", "Result", "Caveat"], rows)

@@ -209,7 +209,7 @@ def main() -> None:
         "Test accuracy, or test loss (lower is better), with the CPU seconds of one run. Scores "
         "are the mean of two seeds, or one seed for models of over a million weights. A lead of "
         "under a point or so may be chance. The seconds come from busy machines of different "
-        "speeds, and vary by a factor of two. [The cost of a step](#the-cost-of-an-autoadam-step) "
+        "speeds, and vary by a factor of two. [The cost of a step](#autoadam) "
         "is timed properly.",
         "AdamW warms up for a tenth of the run. Its rate is picked on validation data from 1 and 3 "
         "times the powers of ten, in a sweep that widens until the best rate has a worse one on "
