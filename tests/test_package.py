@@ -15,7 +15,8 @@ import torchopt_ext
 SOURCE = Path(torchopt_ext.__file__).parent
 # In each folder, a name may import only the names before it.
 LAYERS = {
-    "": "inputs result moved calculus solve lp optim minimize problems plots lightning",
+    "": "torch_compat inputs result moved calculus solve lp optim minimize problems plots "
+    "lightning",
     "optim": "distributed packing base adam objective curvature convergence search "
     "search_optimizer",
     "solve": "batch linear scalar least_squares systems",
@@ -69,4 +70,5 @@ def test_importing_the_package_loads_nothing_beyond_torch():
 
 def test_the_source_uses_no_private_name_of_torch():
     private = re.compile(r"\btorch(\.\w+)*\._[a-z]|from torch\S* import .*\b_[a-z]", re.IGNORECASE)
-    assert [path.name for path in FILES if private.search(path.read_text())] == []
+    users = {path.name for path in FILES if private.search(path.read_text())}
+    assert users <= {"torch_compat.py"}

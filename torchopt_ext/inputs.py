@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .torch_compat import is_about_numpy, is_dtype_or_device_mismatch
+
 # Assumed where the system does not say how much memory it has.
 _USUAL_MEMORY = 16e9
 
@@ -64,13 +66,9 @@ def as_list(vector: Tensor) -> list[Any]:
         return [entry.item() for entry in vector]
 
 
-def is_about_numpy(error: Exception) -> bool:
-    return any(word in str(error).lower() for word in ("numpy", "ndarray"))
-
-
 def explain_dtype(error: Exception, x: Tensor) -> None:
     """Add the remedy to an error from the user's function, if its data did not go with `x`."""
-    if any(word in str(error) for word in ("dtype", "scalar type", "device")):
+    if is_dtype_or_device_mismatch(error):
         error.add_note(
             f"The function was called with a {x.dtype} tensor on {x.device}. Give x0 as a "
             "tensor to choose both."

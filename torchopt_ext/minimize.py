@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .inputs import as_real, common_kind, explain_dtype, explain_numpy, is_about_numpy
+from .inputs import as_real, common_kind, explain_dtype, explain_numpy
 from .optim.base import check_option, one_of
 from .optim.bfgs import BFGS
 from .optim.convergence.stopping import Rigor
@@ -26,6 +26,7 @@ from .optim.search.memory import Memory
 from .optim.search.method import Method
 from .optim.search_optimizer import SearchOptimizer
 from .result import Result, Status, StepReport
+from .torch_compat import is_about_numpy
 
 _METHODS: dict[str, type[SearchOptimizer]] = {
     "gd": LineSearchGD,

@@ -5,7 +5,6 @@ on values, call `.item()`, write in place or draw random numbers. Vectors lie al
 dimension. Any leading dimensions are a batch of functions that do not depend on each other.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+
+from .. import torch_compat
 
 # Backward passes are merged into one while they hold fewer numbers than this together. Beyond it
 # the arithmetic costs more than the calls.
@@ -32,7 +33,7 @@ def _nodes(y: Tensor) -> Iterator[Any]:
 
 def sources(y: Tensor) -> list[Tensor]:
     """The leaves that require a gradient, and that `y` was computed from."""
-    return [node.variable for node in _nodes(y) if hasattr(node, "variable")]
+    return [leaf for leaf in map(torch_compat.leaf_of, _nodes(y)) if leaf is not None]
 
 
 @contextmanager
@@ -85,8 +86,7 @@ def _pull_back_each(y: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     if len(weights) == 1:
         return pull_back(y, x, weights[0])[None]
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        with torch_compat.ignoring(torch_compat.VMAP_FALLBACK_WARNING):
             return torch.vmap(partial(pull_back, y, x))(weights)
     except RuntimeError:  # some backward passes cannot be batched; a real fault recurs here
         return torch.stack([pull_back(y, x, row) for row in weights])
@@ -107,7 +107,7 @@ def _derivative_of_product(
     product, hooks = pull_back(y, x, weights, create_graph=True), []
     merged = 1 if apart else passes_merged(y, x)
     if apart or (x.is_cpu and merged == 1):  # looking at values syncs, and fails in a merged pass
-        sums = (node for node in _nodes(product) if node.name().startswith("SumBackward"))
+        sums = filter(torch_compat.is_sum_node, _nodes(product))
         hooks = [node.register_prehook(cut_zeros) for node in sums]
     try:
         return product.detach(), by_rows(product, by, merged)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...torch_compat import is_freed_graph
+
 
 class Call(NamedTuple):
     loss: Any = None
@@ -60,7 +62,7 @@ def _backward(loss: Tensor, params: Sequence[Tensor]) -> bool:
         for param, grad in zip(params, found, strict=True):
             param.grad = grad
         # `loss.backward(); step(lambda: loss)` hands over a spent graph and a ready gradient.
-        if "a second time" not in str(error):
+        if not is_freed_graph(error):
             raise
         return False
     return True

@@ -1,6 +1,5 @@
 """Dense, sparse and matrix-free linear maps, all acting on vectors along the last dimension."""
 
-import warnings
 from abc import ABC, abstractmethod
 from copy import copy
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import torch_compat
 from ...inputs import as_real
 from ..batch.derivative import carries_derivative, linearize
 from ..batch.products import matmul
@@ -122,8 +122,7 @@ class Sparse(LinearMap):
 
 
 def _compressed(starts: Tensor, cols: Tensor, values: Tensor) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with torch_compat.ignoring(torch_compat.SPARSE_CSR_WARNING):
         shape = (len(starts) - 1,) * 2
         return torch.sparse_csr_tensor(
             starts, cols, values, shape, device=values.device, check_invariants=False
