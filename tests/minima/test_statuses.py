@@ -1,0 +1,56 @@
+"""Every minimiser gives each case the same status, whatever constant is added to the loss."""
+
+import pytest
+import torch
+
+from tests.minima.cases import CASES
+from torchopt_ext import find_minimum, least_squares
+
+SHIFTS = [0, 1, 1000]
+
+# The cases in which a solver is known to give another status.
+NOT_YET = {
+    "least_squares": {
+        "Powell singular",
+        "factor of zero",
+        "height on a bound",
+        "exponential tail",
+        "saturated sigmoid",
+        "peak that misses the data",
+    },
+    "find_minimum": set(),
+}
+
+
+def cases(solver, applies=lambda case: True):
+    known = pytest.mark.xfail(reason=f"{solver} gives another status")
+    rows = [
+        pytest.param(case, id=name, marks=[known] if name in NOT_YET[solver] else [])
+        for name, case in CASES.items()
+        if applies(case)
+    ]
+    return pytest.mark.parametrize("case", rows)
+
+
+def check(case, shift, status, x):
+    assert status == case.status, f"with {shift} added"
+    if status == 0:
+        resolution = torch.finfo(case.dtype).eps ** 0.75 * (1 + shift)
+        assert case.loss(x.double()) - case.minimum <= resolution, f"with {shift} added"
+
+
+@cases("least_squares", lambda case: case.residuals)
+def test_least_squares(case):
+    def residuals(x, shift):
+        return torch.cat([case.residuals(x), torch.full_like(x[..., :1], shift**0.5)], -1)
+
+    for shift in SHIFTS:
+        result = least_squares(lambda x, c=shift: residuals(x, c), case.x0(), lower=case.lower)
+        check(case, shift, result.status, result.x)
+
+
+@cases("find_minimum", lambda case: case.interval)
+def test_find_minimum(case):
+    for shift in SHIFTS:
+        result = find_minimum(lambda x, c=shift: case.loss(x[..., None]) + c, *case.interval)
+        check(case, shift, result.status, result.x[None])
