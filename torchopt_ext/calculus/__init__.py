@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..inputs import as_real, common_kind
 from .differences import finite_differences
-from .jacobians import balance
+from .spectrum import Spectrum
 
 __all__ = ["Classification", "Taylor", "classify", "finite_differences", "taylor"]
 
@@ -163,19 +163,16 @@ def classify(
     if not all(part.isfinite().all() for part in (x, value, g, h)):
         raise ValueError("f, its gradient or its Hessian is not finite at x. Check its domain.")
 
-    scale = balance(h)
-    curvatures, vectors = torch.linalg.eigh(h * scale * scale[:, None])
-    axes = vectors * scale[:, None]
-    regular = curvatures.abs() > 4 * len(x) ** 0.5 * eps * curvatures.abs().max()
-    root = axes[:, regular] / curvatures[regular].abs().sqrt()
-    signs = curvatures[regular].sign()
-    step = -root @ (signs * (g @ root))
+    spectrum = Spectrum.of(h)
+    scale, regular = spectrum.scale, ~spectrum.null
+    root, signs = spectrum.inverse_root()[regular].T, spectrum.curvatures[regular].sign()
+    step = -spectrum.solve(g)
 
     # Look again at the end of the step, a few roundings further so that the point really moves.
     end = x + step + (4 * eps * x).copysign(step)
     _, g_end, h_end = _derivatives(f, end.view(point.shape))
     firm = signs[(((h_end - h) @ root) * root).sum(0).abs() < 0.25]
-    second_step = -root @ (signs * (g_end @ root))
+    second_step = -spectrum.solve(g_end)
 
     g_noise = h.abs() @ (16 * eps * x.abs())
     # A coordinate at zero has no size to measure rounding by. There it shows as a tiny step that
@@ -196,16 +193,16 @@ def classify(
     elif len(firm) == len(x):
         kind = "minimum" if firm[0] > 0 else "maximum"
 
-    # With the large entries first, small eigenvalues keep their digits.
+    # With the large entries first, small eigenvalues keep their digits in LAPACK's routine.
     order = scale.argsort()
-    eigenvalues = torch.linalg.eigvalsh(h[order][:, order])
+    eigenvalues = torch.linalg.eigvalsh(h[order][:, order].cpu()).to(h.device)
     sizes = eigenvalues.abs()
     return Classification(
         kind=kind,
         gradient=g.view(point.shape),
         eigenvalues=eigenvalues,
         condition_number=(sizes.max() / sizes.min()).item() if regular.all() else math.inf,
-        convex=bool((signs > 0).all()),
+        convex=not spectrum.negative.any(),
     )
 
 
