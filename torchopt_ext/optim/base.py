@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..result import StepReport
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Rule = tuple[Callable[[Any], bool], str]
 NON_NEGATIVE: Rule = (lambda value: 0 <= value < float("inf"), "a finite number, 0 or more")
@@ -96,6 +96,9 @@ class BaseOptimizer(torch.optim.Optimizer):
             for name, default in self._constructor_defaults().items():
                 for options in (self.defaults, *self.param_groups):
                     options.setdefault(name, default)
+            for group in self.param_groups:
+                self._upgrade(group, {p: self.state[p] for p in group["params"] if p in self.state})
+            self.defaults["format_version"] = FORMAT_VERSION
 
     @property
     def report(self) -> StepReport | None:
@@ -122,12 +125,12 @@ class BaseOptimizer(torch.optim.Optimizer):
 
         def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             self._check_origin(saved)
-            for param, entry in self._pair_with_parameters(saved):
-                state[param] = self._restored(param, entry)
-            groups = [
-                {name: live[name] for name in self._rules if name in live} | group
-                for live, group in zip(self.param_groups, saved["param_groups"], strict=True)
-            ]
+            entries, groups = dict(self._pair_with_parameters(saved)), []
+            for live, group in zip(self.param_groups, saved["param_groups"], strict=True):
+                groups.append({name: live[name] for name in self._rules if name in live} | group)
+                own = {param: dict(entries[param]) for param in live["params"] if param in entries}
+                self._upgrade(groups[-1], own)
+                state.update({param: self._restored(param, entry) for param, entry in own.items()})
             return {**saved, "state": {}, "param_groups": groups}
 
         with (
@@ -135,6 +138,17 @@ class BaseOptimizer(torch.optim.Optimizer):
             self.register_load_state_dict_post_hook(lambda _: self._install(state), True),
         ):
             super().load_state_dict(state_dict)
+
+    def _upgrade(self, group: dict[str, Any], states: dict[Tensor, dict[str, Any]]) -> None:
+        if group["format_version"] < 2:
+            self._migrate_from_1(group, states)
+        group["format_version"] = FORMAT_VERSION
+
+    def _migrate_from_1(self, group: dict[str, Any], states: dict[Tensor, dict[str, Any]]) -> None:
+        """Bring one group's options, and its parameters' states, from format version 1 to 2.
+
+        Change the dictionaries, but not the tensors in them, which may be the caller's.
+        """
 
     def _install(self, state: dict[Tensor, Any]) -> None:
         """Take on the entries from `_restored`, once the saved options are in place."""
