@@ -1,8 +1,9 @@
-"""Stores what the installed release writes: `python tests/release/write.py FOLDER`.
+"""Stores what the installed release writes: `python -m tests.release.write FOLDER`.
 
 Run it once for each release, into a new folder. Never rewrite an existing one.
 """
 
+import copy
 import importlib
 import inspect
 import json
@@ -16,6 +17,7 @@ from pathlib import Path
 import torch
 
 import torchopt_ext as ext
+from tests.release import network
 
 PUBLIC_MODULES = ["", ".calculus", ".lightning", ".plots", ".problems", ".recipes"]
 RECIPES = {
@@ -27,6 +29,9 @@ RUNS = {
     "polyak_adam": "--model SoftmaxRegression --trainer.max_epochs 1",
     "lbfgs": "--config lbfgs --model.hidden 2 --optimizer.history_size 2 --trainer.max_epochs 1",
     "pinn": "--config pinn --model.adam_epochs 1 --optimizer.history_size 2 --trainer.max_epochs 2",
+    "auto_adam": "--config auto_adam --model.hidden 4 --optimizer.block_size 4 "
+    "--trainer.max_epochs 1",
+    "line_search_gd": "--config line_search_gd --model.hidden 4 --trainer.max_epochs 1",
 }
 
 
@@ -87,6 +92,16 @@ def pickled_optimizers():
     return found
 
 
+def checkpoint(run):
+    """A run part of the way through, as states and as a pickle, with the losses that followed."""
+    model, optimizer = network.build(run)
+    network.train(model, optimizer, range(network.SAVED_AT))
+    saved = copy.deepcopy({"model": model.state_dict(), "optimizer": optimizer.state_dict()})
+    saved["pickle"] = pickle.dumps((model, optimizer))
+    further = range(network.SAVED_AT, network.SAVED_AT + network.FURTHER)
+    return saved | {"losses": network.train(model, optimizer, further)}
+
+
 def pickled_results():
     def bowl(x):
         return (x - 1).square().sum()
@@ -134,5 +149,7 @@ if __name__ == "__main__":
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "optimizers.pickle").write_bytes(pickle.dumps(pickled_optimizers()))
     (folder / "results.pickle").write_bytes(pickle.dumps(pickled_results()))
+    for run in network.RUNS:
+        torch.save(checkpoint(run), folder / f"{run}.pt")
     for name, options in RUNS.items():
         write_run(folder / name, options)

@@ -1,0 +1,76 @@
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: "64-true"
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: torchopt_ext.recipes.pinn.PINN
+  init_args:
+    width: 20
+    depth: 2
+    activation: sine
+    points: 64
+    steps_per_epoch: 25
+    adam_epochs: 1
+    adam_lr: 0.01
+data: null
+optimizer:
+  class_path: torchopt_ext.LBFGS
+  init_args:
+    lr: 1.0
+    max_iter: 20
+    max_eval: null
+    tolerance_grad: null
+    tolerance_change: null
+    history_size: 2
+    line_search_fn: null
+    line_search: wolfe
+    c1: 0.0001
+    c2: 0.9
+    lower: null
+    upper: null
+    weight_decay: 0.0
+    maximize: false
+    max_memory: null
+lr_scheduler: null
+anneal: false
+ckpt_path: null
+weights_only: null
