@@ -15,8 +15,8 @@ import torchopt_ext
 SOURCE = Path(torchopt_ext.__file__).parent
 # In each folder, a name may import only the names before it.
 LAYERS = {
-    "": "torch_compat inputs result moved calculus solve lp optim minimize problems plots "
-    "lightning",
+    "": "torch_compat inputs memory_guard result moved calculus solve lp optim minimize problems "
+    "plots lightning",
     "optim": "distributed packing base adam objective curvature convergence search "
     "search_optimizer",
     "solve": "batch linear scalar least_squares systems",

@@ -1,18 +1,13 @@
 """Turning what callers pass into tensors, and explaining what is wrong with it."""
 
-import os
 from collections.abc import Iterable, Iterator
 from functools import reduce
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .torch_compat import is_about_numpy, is_dtype_or_device_mismatch
-
-# Assumed where the system does not say how much memory it has.
-_USUAL_MEMORY = 16e9
 
 
 def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:
@@ -83,28 +78,4 @@ def explain_numpy(error: Exception) -> None:
             "each array once with torch.as_tensor, or pass it through args, and use torch's "
             "functions (torch.exp for np.exp). To keep NumPy code, wrap the function in "
             "torchopt_ext.calculus.finite_differences."
-        )
-
-
-def _memory_of(device: torch.device) -> float:
-    """The bytes that `device` has in all. Any but a CUDA device is taken to share the host's."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        return _USUAL_MEMORY
-
-
-def require_memory(
-    needed: float, max_memory: float | None, device: torch.device, *, what: str, remedy: str
-) -> None:
-    """Raise a ValueError if `what` needs more bytes than `max_memory`, or than `device` has."""
-    if max_memory is not None and not (isinstance(max_memory, Real) and max_memory > 0):
-        raise ValueError(f"max_memory must be a positive number of bytes, not {max_memory!r}.")
-    limit = _memory_of(device) if max_memory is None else max_memory
-    if needed > limit:
-        raise ValueError(
-            f"{what} would take about {needed / 1e9:,.3g} GB of memory, and the limit is "
-            f"{limit / 1e9:,.3g} GB. {remedy} To try anyway, raise max_memory (in bytes)."
         )

@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import inf
 
-from .arguments import MAX_ENTRIES, Arguments, check_budget, check_size
+from .arguments import COPIES_OF_SYSTEM, MAX_ENTRIES, Arguments, check_budget, check_size
 from .certify import default_rtol
 from .driver import Options, solve, solve_rounded
 from .problem import Answer, Problem
@@ -83,7 +83,7 @@ def linprog(
 
     Raises:
         ValueError: For shapes that do not fit, NaN, an infinite cost or matrix entry, or a matrix
-            of over 50 million entries.
+            of over 50 million entries or too large for the memory.
 
     Example:
         >>> result = linprog([3, 2], [[1, 1], [1, 0]], [4, 3], maximize=True)
@@ -144,9 +144,10 @@ def _choose(method: str, problem: Problem) -> str:
     m, n = problem.m, problem.n
     if method == "auto":
         large = min(m, n) > 100 and m < 10 * n and m * m <= MAX_ENTRIES
-        return "interior-point" if large else "simplex"
+        method = "interior-point" if large else "simplex"
     if method == "interior-point":
-        check_size(m, m, "The interior-point method's system, of one equation a row,")
+        what = "The interior-point method's system, of one equation a row,"
+        check_size(m, m, what, problem.c.device, COPIES_OF_SYSTEM)
     if method == "ellipsoid" and n > MAX_ELLIPSOID_VARIABLES:
         raise ValueError(
             f"The ellipsoid method takes at most {MAX_ELLIPSOID_VARIABLES} variables, and this "

@@ -4,24 +4,32 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, inf
 
 from ..inputs import as_list, as_real, common_kind
+from ..memory_guard import require_room
 from .problem import Problem
 
 MAX_ENTRIES = 50_000_000  # of one problem's matrix: 400 MB in float64
+# A solve holds about so many copies of a problem's matrix, and of the interior-point method's.
+COPIES_OF_MATRIX, COPIES_OF_SYSTEM = 7, 3
+_USE_HIGHS = "Use a sparse solver such as HiGHS (the highspy package, or scipy.optimize.linprog)."
 
 
-def check_size(rows: int, columns: int, what: str) -> None:
+def check_size(rows: int, columns: int, what: str, device: torch.device, copies: int) -> None:
     if rows * columns > MAX_ENTRIES:
         raise ValueError(
             f"{what} is {rows:,} by {columns:,}, and linprog's dense algebra stops at "
-            f"{MAX_ENTRIES:,} entries. Use a sparse solver such as HiGHS (the highspy package, or "
-            "scipy.optimize.linprog)."
+            f"{MAX_ENTRIES:,} entries. {_USE_HIGHS}"
         )
+    needed = copies * rows * columns * torch.float64.itemsize
+    require_room(
+        needed, device, what=f"{what} is {rows:,} by {columns:,}, and so", remedy=_USE_HIGHS
+    )
 
 
 def check_budget(max_iter: int | None, **tolerances: float | None) -> None:
@@ -53,11 +61,14 @@ class Arguments:
         dtype, device = common_kind(given.values())
         kind = torch.promote_types(dtype, torch.float32), device
         # Sizes come first, before anything is copied or made dense.
+        check_matrix = partial(
+            check_size, what="The constraint matrix", device=device, copies=COPIES_OF_MATRIX
+        )
         shapes: list[Sequence[int]] = [
             getattr(given[name], "shape", ()) for name in ("A_ub", "A_eq")
         ]
         if shapes := [shape for shape in shapes if len(shape) >= 2]:
-            check_size(sum(shape[-2] for shape in shapes), shapes[0][-1], "The constraint matrix")
+            check_matrix(sum(shape[-2] for shape in shapes), shapes[0][-1])
         found = {k: _tensor(k, v, *kind) for k, v in given.items() if v is not None or k == "c"}
 
         c = found["c"]
@@ -67,7 +78,7 @@ class Arguments:
         A_eq, b_eq = _rows("eq", found.get("A_eq"), found.get("b_eq"), c)
         lower = _bound("lower", found.get("lower", c.new_full((), -inf)), c)
         upper = _bound("upper", found.get("upper", c.new_full((), inf)), c)
-        check_size(A_ub.shape[-2] + A_eq.shape[-2], c.shape[-1], "The constraint matrix")
+        check_matrix(A_ub.shape[-2] + A_eq.shape[-2], c.shape[-1])
         _check_numbers(found)
 
         tensors = {"c": c, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq}
@@ -96,6 +107,11 @@ class Arguments:
         lower = torch.cat([flat(self.lower), torch.full_like(b_ub, -inf), b_eq], 1)
         upper = torch.cat([flat(self.upper), b_ub, b_eq], 1)
         if matrices := [A for A in (self.A_ub, self.A_eq) if A.shape[-2]]:
+            if len(matrices) > 1 or matrices[0].dtype != dtype:
+                count = _broadcast(A.shape[:-2] for A in matrices).numel()
+                entries = count * sum(A.shape[-2:].numel() for A in matrices)
+                what, remedy = f"A copy of {count:,} matrices", "Solve the batch in parts."
+                require_room(entries * dtype.itemsize, c.device, what=what, remedy=remedy)
             return Problem(c, flat(stack_rows(matrices), 2), lower, upper)
         # The methods expect a row, so they get one that says nothing.
         pad = torch.nn.functional.pad

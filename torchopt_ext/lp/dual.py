@@ -70,7 +70,8 @@ def linprog_dual(
 
     def unit_rows(chosen: Tensor) -> Tensor:
         index = torch.arange(n, device=c.device)
-        check_size(n, int(chosen.sum()), "The part of the dual's matrix that holds the bounds")
+        what = "The part of the dual's matrix that holds the bounds"
+        check_size(n, int(chosen.sum()), what, c.device, copies=2)
         return (index[chosen, None] == index).to(c.dtype)
 
     plain = ~anywhere(lower != 0)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
+from ..memory_guard import require_room
 from . import distributed
 from .base import COUNT, Rule, one_of
 from .curvature.dense_factor import DenseFactor
@@ -64,6 +65,12 @@ class DenseQuasiNewton(Method):
                 f"BFGS's matrix for {n:,} parameters takes {gigabytes:,.1f} GB of memory. Use "
                 f"LBFGS, which never forms it, or raise max_parameters from {limit:,}."
             )
+        require_room(
+            n * n * width,
+            params[0].device,
+            what=f"BFGS's matrix for {n:,} parameters",
+            remedy="Use LBFGS, which never forms it.",
+        )
 
     @staticmethod
     def blank(layout: Layout, options: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..inputs import as_real, require_memory
+from ..inputs import as_real
+from ..memory_guard import require_memory
 from .base import COUNT, Rule, check_option, one_of, optional
 from .curvature.lbfgs_matrix import InverseHessian
 from .objective import Layout, Objective, flat_size

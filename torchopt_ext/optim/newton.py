@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
+from ..memory_guard import require_room
 from ..result import Status
 from ..solve.linear.recurrence import Recurrence
 from .base import COUNT, FLAG, Rule, optional
@@ -38,6 +39,12 @@ class DenseNewton(Method):
                 f"step about {MATRICES_HELD * matrix:,.3g} GB. Use NewtonCG, which never forms it, "
                 f"or raise max_parameters from {limit:,}."
             )
+        require_room(
+            MATRICES_HELD * n * n * width,
+            params[0].device,
+            what=f"A step with Newton's Hessian for {n:,} parameters",
+            remedy="Use NewtonCG, which never forms it.",
+        )
 
     @staticmethod
     def blank(layout: Layout, options: dict[str, Any]) -> dict[str, Any]:

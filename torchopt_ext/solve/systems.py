@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import require_memory
+from ..memory_guard import require_memory
 from ..result import Result, Status
 from .batch.arguments import Tolerance, convert, iteration_limit
 from .batch.derivative import Operator, with_jacobian

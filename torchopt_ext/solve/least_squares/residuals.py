@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ...calculus.jacobians import generic_weights, pull_back, sources
-from ...inputs import explain_dtype, explain_numpy, require_memory
+from ...inputs import explain_dtype, explain_numpy
+from ...memory_guard import require_memory
 from ..batch.chunks import set_aside
 from ..batch.loop import Rows
 from ..batch.problem import map_tensors
