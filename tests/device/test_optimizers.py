@@ -172,3 +172,18 @@ def test_a_full_batch_is_recognised_when_sums_are_taken_in_any_order(standin, de
         return optimizer.report.loss
 
     assert max(final_loss(), final_loss(atomics=True)) < 1e-6
+
+
+@pytest.mark.parametrize("cls", [ext.SingleBetaAdam, ext.PolyakAdam])
+def test_the_step_count_may_have_been_left_on_the_cpu(cls):
+    """As `ZeroRedundancyOptimizer.load_state_dict` leaves every 0-d tensor."""
+
+    def run(moved):
+        model = network(dtype=FLOAT)
+        optimizer = cls(model.parameters())
+        train(model, optimizer, range(2), dtype=FLOAT)
+        for state in optimizer.state.values() if moved else ():
+            state.update({name: value.cpu() for name, value in state.items() if not value.ndim})
+        return train(model, optimizer, range(2, 4), dtype=FLOAT)
+
+    assert_same(run(moved=True), run(moved=False))

@@ -13,7 +13,8 @@ from .adam import relative_step, rotated
 from .adam.base import AdamBase, AdamRuntime, Closure, lr_of, scalar_zero
 from .adam.stack import ShardedStack, Stack, alike
 from .base import COUNT, FLAG, Rule
-from .distributed import FSDP1, is_sharded
+from .capture import refuse_capture
+from .distributed import FSDP1, is_sharded, require_shapes
 
 # Trained weights that bring a reminder of `pretrained=True`. Fewer may be a special initialisation.
 MANY_WEIGHTS = 1_000_000
@@ -124,6 +125,8 @@ class AutoAdam(AdamBase):
             closure: Computes the loss and returns it. It may leave `zero_grad` and `backward` out.
             loss: It is only checked and reported, and lets one loop serve `PolyakAdam` too.
         """
+        refuse_capture(self._name)
+        require_shapes(self._name, self, self._runtime.given)
         partition = self._partition()
         if partition and partition.wrapper == FSDP1:
             raise RuntimeError(

@@ -3,11 +3,12 @@
 import inspect
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..result import StepReport
 
@@ -57,6 +58,7 @@ class Runtime:
     copied: ClassVar[tuple[str, ...]] = ("report",)
 
     report: StepReport | None = None
+    given: dict[int, torch.Size] = field(default_factory=dict)  # each parameter's shape, by its id
 
 
 class BaseOptimizer(torch.optim.Optimizer):
@@ -113,6 +115,9 @@ class BaseOptimizer(torch.optim.Optimizer):
         if isinstance(param_group, dict):
             self._check_options(param_group)
         super().add_param_group(param_group)
+        self._runtime.given.update(
+            {id(param): param.shape for param in param_group["params"] if not is_lazy(param)}
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a copy of `state_dict`, or raise an error and keep the present state.

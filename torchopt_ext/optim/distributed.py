@@ -3,6 +3,7 @@
 Parameters are spread over ranks in three ways. DDP keeps a whole copy on each. A DTensor (FSDP2,
 tensor parallelism) says in its placements how it is split. FSDP1 and `ZeroRedundancyOptimizer` hand
 each rank's optimizer plain tensors that are only a part of the model, and do not say so.
+FSDP1 and DeepSpeed also join the weights into flat vectors, even on one rank.
 """
 
 import gc
@@ -10,7 +11,7 @@ import inspect
 import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -135,6 +136,31 @@ def require_whole_model(name: str, partition: Partition | None) -> None:
             f"Lightning, ModelParallelStrategy), or keep {partition.wrapper} and use "
             "SingleBetaAdam."
         )
+
+
+def require_shapes(name: str, optimizer: Optimizer, given: Mapping[int, torch.Size]) -> None:
+    """Raise if the weights of the optimizer called `name` have been joined into flat vectors.
+
+    `given` has the shape, by `id`, of each parameter that the optimizer was built with. DeepSpeed
+    puts vectors in their place afterwards, and under `zero.Init` they were empty from the start.
+    Replacing a parameter by a copy, or by one of another size, is no flattening.
+    """
+    if any(param.ndim > 1 for group in optimizer.param_groups for param in group["params"]):
+        return
+    params = _parameters(optimizer)
+    flat_parameter = getattr(sys.modules.get("torch.distributed.fsdp"), "FlatParameter", ())
+    replaced = bool(params) and not any(id(param) in given for param in params)
+    if any(isinstance(param, flat_parameter) for param in params):
+        wrapper = FSDP1
+    elif replaced and any(len(shape) > 1 or not shape.numel() for shape in given.values()):
+        wrapper = "DeepSpeed (or a wrapper like it)"
+    else:
+        return
+    raise RuntimeError(
+        f"{name} needs the model's own weights, and {wrapper} has joined them into flat vectors. "
+        "Use DDP or FSDP2 (torch.distributed.fsdp.fully_shard; in Lightning, "
+        "ModelParallelStrategy), or keep the wrapper and use SingleBetaAdam."
+    )
 
 
 def _parameters(optimizer: Optimizer) -> list[Tensor]:

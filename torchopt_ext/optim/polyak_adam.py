@@ -22,7 +22,8 @@ _NO_LOSS = f"""PolyakAdam sizes its step from the loss, and was given none.
 - Under accelerate or Fabric, call optimizer.step(lambda: loss.detach()).
 - Under Fabric's 16-mixed, call optimizer.observe(loss, gradient=False) before optimizer.step().
 - Under Lightning's Trainer, {_CALLBACK}.
-- Hugging Face's Trainer, ignite and Pyro never pass the loss: use AutoAdam, which needs none."""
+- Hugging Face's Trainer, ignite and Pyro never pass the loss: use AutoAdam, which needs none.
+- Nor does DeepSpeed: use SingleBetaAdam there."""
 _ACCUMULATED = f"""The closure added to a gradient that was already there, so its loss is only \
 part of the one that PolyakAdam needs.
 - If that was not meant, call optimizer.zero_grad() in the closure.
@@ -160,6 +161,7 @@ class PolyakAdam(AdamBase):
                 `observe`, or else the one that `closure` returns.
         """
         require_whole_model(self._name, self._partition())
+        self._check_capture(loss)
         self._warn_if_cycle_is_low()
         runtime = self._runtime
         call = self._call(closure, watch_adding=not runtime.zeroes_in_place)

@@ -14,6 +14,7 @@ from torch.nn.parameter import is_lazy
 from ..result import Status, StepReport
 from . import distributed
 from .base import COUNT, NON_NEGATIVE, BaseOptimizer, Rule, Runtime, check_option, one_of, optional
+from .capture import refuse_capture
 from .convergence.stopping import Rigor
 from .objective import (
     Caller,
@@ -145,6 +146,7 @@ class SearchOptimizer(BaseOptimizer):
 
     @torch.no_grad()
     def _step(self, closure: Closure | None) -> Any:
+        refuse_capture(self._name)
         groups = list(self._trainable().values())
         survey, second_order = self._runtime.survey, self._method.need is Need.GRAPH
         if not survey.done:  # before any return: under ZeRO a rank may hold no parameters
@@ -156,6 +158,7 @@ class SearchOptimizer(BaseOptimizer):
         if closure is None:
             if options["lr"] == 0:
                 return None  # torch.distributed.checkpoint asks for the state in this way
+            distributed.require_shapes(self._name, self, self._runtime.given)  # as in DeepSpeed
             raise self._missing_closure()
         caller = Caller(closure, memory.layout, survey, options["max_eval"], second_order)
         with caller.session():

@@ -22,8 +22,9 @@ class SingleBetaAdam(AdamBase):
     `torch.optim.AdamW(betas=(beta, beta))`. Orvieto and Gower, "In Search of Adam's Secret Sauce"
     (arXiv 2505.21829), found equal betas near-optimal on language models.
 
-    A step never syncs with the host. Half-precision parameters are updated in float32, and keep
-    what rounding takes off them as a third tensor of state.
+    A step never syncs with the host, and a CUDA graph can capture any but the first. Half-precision
+    parameters are updated in float32, and keep what rounding takes off them as a third tensor of
+    state. Each weight is updated on its own, so it also works under FSDP1 and DeepSpeed.
 
     Args:
         params: Parameters, or groups of them.
@@ -79,6 +80,7 @@ class SingleBetaAdam(AdamBase):
             closure: Computes the loss and returns it. It may leave `zero_grad` and `backward` out.
             loss: It is only checked and reported, and lets one loop serve `PolyakAdam` too.
         """
+        self._check_capture(loss)
         returned = self._call(closure).loss
         loss = returned if loss is None else loss
         params, partition = self._with_gradients(), self._partition()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...result import Status, StepReport
 from ..base import FLAG, NON_NEGATIVE, BaseOptimizer, Rule, Runtime
+from ..capture import is_capturing
 from ..distributed import (
     Groups,
     Partition,
@@ -107,6 +108,23 @@ class AdamBase(BaseOptimizer):
                 f"max_lr={max(peaks):g} the model will barely learn. Give OneCycleLR max_lr=1.",
                 stacklevel=2,
             )
+
+    def _check_capture(self, loss: Any) -> None:
+        """Raise if a CUDA graph is recording a step that would go wrong when it is replayed."""
+        if not is_capturing():
+            return
+        scheduled = [group["lr"] for group in self.param_groups if "initial_lr" in group]
+        if not all(self.state.get(param) for param in self._trainable()):
+            fault = "would reset the state. Take one step before the capture"
+        elif isinstance(loss, Real):
+            fault = "would see the same loss. Pass it as a tensor"
+        elif any("max_momentum" in group for group in self.param_groups):
+            fault = "would use the same beta. Give the scheduler cycle_momentum=False"
+        elif any(not isinstance(lr, Tensor) or lr.is_cpu for lr in scheduled):
+            fault = "would ignore the scheduler. Pass lr as a tensor on the GPU"
+        else:
+            return
+        raise RuntimeError(f"Each replay of this CUDA graph of {self._name}'s step {fault}.")
 
     def _trainable(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"] if p.requires_grad]

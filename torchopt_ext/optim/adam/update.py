@@ -53,6 +53,8 @@ def update(
         weight, grad, mean = local(param), local(param.grad), local(state["exp_avg"])
         square = local(state["exp_avg_sq"])
         remainder = local(state["remainder"]) if "remainder" in state else None
+        if state["step"].device != weight.device:  # ZeroRedundancyOptimizer loads it onto the CPU
+            state["step"] = state["step"].to(weight.device)
         in_place = _alike(weight, mean) and _alike(grad, mean)
         operands = _Operands(weight, grad, mean, square, state["step"], remainder)
         batches[in_place, weight.device, weight.dtype].append(operands)
