@@ -13,6 +13,35 @@ _LONGEST = 1 / 4  # relative to x; bfloat16 needs nearly this much
 _GOOD_ENOUGH = 1e-2  # Newton's method loses little to a Hessian with this relative error
 
 
+def difference_product(
+    objective: Objective,
+    vector: Tensor,
+    sizes: Tensor,
+    length: float,
+    *,
+    central: bool = False,
+    max_rise: float = math.inf,
+) -> Tensor:
+    """H v at the accepted point from one more gradient, or two if `central`, inside the bounds.
+
+    No coordinate moves by more than `length` times its entry in `sizes`. A step that leaves the
+    loss's domain, or raises the loss by `max_rise`, is tried again backwards and much shorter. The
+    product is zero if no step gives a finite loss.
+    """
+    point, largest = objective.point, objective.layout.max_norm(vector / sizes)
+    direction = (vector / largest).nan_to_num(0.0)
+    for step, limit in ((length, max_rise), (length / -1e3, max_rise), (length / 1e6, math.inf)):
+        # The point itself stands in for a side that is of no use.
+        gradients, span = [point.grad, point.grad], 0.0
+        for side, sign in enumerate((1, -1) if central else (1,)):
+            x = objective.project(point.x + sign * step * direction)
+            if (beside := objective.evaluate(x, Need.GRADIENT)).value - point.value < limit:
+                gradients[side], span = beside.grad, span + step
+        if span:
+            return (gradients[0] - gradients[1]) / span * largest
+    return torch.zeros_like(vector)
+
+
 class DifferenceHessian:
     """H v = (g(x + t v) - g(x - t v)) / 2t at the accepted point, for two evaluations a product.
 
@@ -28,8 +57,8 @@ class DifferenceHessian:
     def __init__(self, objective: Objective) -> None:
         if objective.point.gradient is None:
             objective.point = objective.evaluate(objective.point.x, Need.GRADIENT)
-        self.objective, self.layout, self.point = objective, objective.layout, objective.point
-        self.sizes, probe = _sizes(self.point.x), self.probe(objective)
+        self.objective, self.layout = objective, objective.layout
+        self.sizes, probe = _sizes(objective.point.x), self.probe(objective)
         product = cache(lambda length: self._product(probe, length))
         errors: dict[float, float] = {}
         for length in _lengths(self.layout.eps):
@@ -60,15 +89,7 @@ class DifferenceHessian:
 
     def _product(self, vector: Tensor, length: float) -> Tensor:
         vector = self.objective.movable_part(vector)
-        largest = self.layout.max_norm(vector / self.sizes)
-        step = (vector / largest).nan_to_num(0.0) * length
-        ahead, behind = (
-            self.objective.evaluate(self.point.x + side, Need.GRADIENT) for side in (step, -step)
-        )
-        # Where one side lies outside the loss's domain, the point itself stands in for it.
-        sides = sum(math.isfinite(point.value) for point in (ahead, behind))
-        ahead, behind = (p if math.isfinite(p.value) else self.point for p in (ahead, behind))
-        return (ahead.grad - behind.grad) / (sides * length) * largest
+        return difference_product(self.objective, vector, self.sizes, length, central=True)
 
 
 def _sizes(x: Tensor) -> Tensor:
