@@ -6,6 +6,9 @@ import pytest
 import torch
 
 import torchopt_ext as ext
+from torchopt_ext.lp.normal_equations import ConstraintMatrix
+from torchopt_ext.lp.problem import LinearProgram
+from torchopt_ext.lp.simplex.basis import Basis
 
 
 def square_minus(x, a):
@@ -97,6 +100,20 @@ def test_cg_keeps_its_digits_under_tf32(standin, device):
     with tf32(standin):
         found = ext.cg(a, b)
     assert (a @ found.x - b).norm() < 1e-4 * b.norm()
+
+
+def test_linprogs_matrix_products_keep_their_digits_under_tf32(standin, device):
+    def products(a):
+        m, order = a.shape[1], torch.arange(40, device=a.device)[None]
+        problem = LinearProgram(a[:, 0], a, *a.new_zeros(2, 1, 2 * m))
+        basic = torch.cat([order[:, :5], order[:, 25:]], 1)
+        basis = Basis(problem, (order < 5) | (order >= 25))
+        return ConstraintMatrix(a).gram(order + 1.0), basis.rates(basic, order[:, 5:25])
+
+    a = torch.rand(1, 20, 20) + 3 * torch.eye(20)
+    with tf32(standin):
+        found = [product.cpu() for product in products(a.to(device))]
+    torch.testing.assert_close(found, list(products(a)), rtol=1e-5, atol=1e-5)
 
 
 def syncs_an_iteration(standin, solve, few, many):

@@ -6,7 +6,7 @@ import torch
 
 from tests.lp.helpers import close, inf
 from torchopt_ext import Status, linprog, linprog_dual
-from torchopt_ext.lp.problem import Answer, Problem
+from torchopt_ext.lp.problem import Answer, LinearProgram
 from torchopt_ext.lp.refinement import Zoom
 from torchopt_ext.lp.simplex.basis import Basis
 
@@ -96,7 +96,7 @@ def test_a_zoom_goes_on_from_the_last_point_though_a_row_has_no_dual_value(row):
     # x + y <= 5 is nonbasic at `row` and -x <= -1 at its limit, so the point is (1, row - 1).
     c, A = torch.zeros(1, 2), torch.tensor([[[1.0, 1], [-1, 0]]])
     lower, upper = torch.tensor([[[0, 0, -inf, -inf]], [[inf, inf, 5, -1]]])
-    problem = Problem(c.double(), A.double(), lower.double(), upper.double())
+    problem = LinearProgram(c.double(), A.double(), lower.double(), upper.double())
     answer = Answer.start(problem)
     answer.basic, answer.values = ~answer.basic, problem.c.new_tensor([[0, 0, row, -1]])
     zoom = Zoom.on(problem, answer.x, answer, 1e-11)

@@ -5,10 +5,10 @@ from typing import Any, Literal, get_args
 import torch
 from torch import inf
 
-from .arguments import COPIES_OF_SYSTEM, MAX_ENTRIES, Arguments, check_budget, check_size
+from .arguments import COPIES_OF_SYSTEM, MAX_ENTRIES, LinprogArguments, check_budget, check_size
 from .certify import default_rtol
-from .driver import Options, solve, solve_rounded
-from .problem import Answer, Problem
+from .driver import LinprogOptions, solve, solve_rounded
+from .problem import Answer, LinearProgram
 from .result import LinprogResult, report
 from .simplex.trace import Recorder
 
@@ -103,7 +103,7 @@ def linprog(
         if value not in get_args(choices):
             raise ValueError(f"{name} is {value!r}. Choose one of {get_args(choices)}.")
     check_budget(max_iter, rtol=rtol)
-    given = Arguments.parse(
+    given = LinprogArguments.parse(
         c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
     )
     if record and (given.batch or method not in ("auto", "simplex")):
@@ -114,12 +114,12 @@ def linprog(
     rtol = rtol or default_rtol(given.eps)
     with torch.autocast(given.c.device.type, enabled=False):
         problem = given.problem(sign, working_dtype(given.c.device))
-        data = Problem(*(field.detach() for field in vars(problem).values()))
+        data = LinearProgram(*(field.detach() for field in vars(problem).values()))
         rows = given.b_ub.shape[-1] + given.b_eq.shape[-1]
         recorder = Recorder(data, rows, sign, dtype, rtol) if record else None
         bland = pivot_rule == "bland"
         chosen = _choose("simplex" if method == "auto" and (record or bland) else method, data)
-        options = Options(chosen, bland, rtol, max_iter, recorder)
+        options = LinprogOptions(chosen, bland, rtol, max_iter, recorder)
         # Inference mode trims many small operations, but no graph and no user may get its tensors.
         with torch.inference_mode(not (record or problem.is_tracked)):
             answer = (
@@ -140,7 +140,7 @@ def working_dtype(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
-def _choose(method: str, problem: Problem) -> str:
+def _choose(method: str, problem: LinearProgram) -> str:
     m, n = problem.m, problem.n
     if method == "auto":
         large = min(m, n) > 100 and m < 10 * n and m * m <= MAX_ENTRIES

@@ -12,7 +12,7 @@ from torch import Tensor, inf
 
 from ..inputs import as_list, as_real, common_kind
 from ..memory_guard import require_room
-from .problem import Problem
+from .problem import LinearProgram
 
 MAX_ENTRIES = 50_000_000  # of one problem's matrix: 400 MB in float64
 # A solve holds about so many copies of a problem's matrix, and of the interior-point method's.
@@ -41,7 +41,7 @@ def check_budget(max_iter: int | None, **tolerances: float | None) -> None:
 
 
 @dataclass(frozen=True)
-class Arguments:
+class LinprogArguments:
     """A linear program as the user posed it. Each tensor keeps its own batch dimensions."""
 
     c: Tensor
@@ -57,7 +57,7 @@ class Arguments:
     b_eps: float  # the same for the right-hand sides alone
 
     @classmethod
-    def parse(cls, **given: Any) -> "Arguments":
+    def parse(cls, **given: Any) -> "LinprogArguments":
         dtype, device = common_kind(given.values())
         kind = torch.promote_types(dtype, torch.float32), device
         # Sizes come first, before anything is copied or made dense.
@@ -94,7 +94,7 @@ class Arguments:
         eps, b_eps = _eps([*given.values()]), _eps([given["b_ub"], given["b_eq"]])
         return cls(**tensors, batch=batch, dtype=dtype, eps=eps, b_eps=b_eps)
 
-    def problem(self, sign: int, dtype: torch.dtype) -> Problem:
+    def problem(self, sign: int, dtype: torch.dtype) -> LinearProgram:
         """The problem of minimising `sign` c'x, in `dtype`, with its batch in one dimension."""
 
         def flat(value: Tensor, dims: int = 1) -> Tensor:
@@ -112,11 +112,11 @@ class Arguments:
                 entries = count * sum(A.shape[-2:].numel() for A in matrices)
                 what, remedy = f"A copy of {count:,} matrices", "Solve the batch in parts."
                 require_room(entries * dtype.itemsize, c.device, what=what, remedy=remedy)
-            return Problem(c, flat(stack_rows(matrices), 2), lower, upper)
+            return LinearProgram(c, flat(stack_rows(matrices), 2), lower, upper)
         # The methods expect a row, so they get one that says nothing.
         pad = torch.nn.functional.pad
         lower, upper = pad(lower, (0, 1), value=-inf), pad(upper, (0, 1), value=inf)
-        return Problem(c, torch.zeros_like(c)[:, None, :], lower, upper)
+        return LinearProgram(c, torch.zeros_like(c)[:, None, :], lower, upper)
 
 
 def stack_rows(matrices: list[Tensor]) -> Tensor:

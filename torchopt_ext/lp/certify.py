@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..inputs import as_list
 from ..result import Status
-from .problem import Answer, Problem, dot, finite, indices, times
+from ..solve.batch.loop import positions
+from .problem import Answer, LinearProgram, dot, finite, times
 
 
 def default_rtol(eps: float) -> float:
@@ -33,13 +34,13 @@ def rounding(dtype: torch.dtype) -> float:
     return float(torch.finfo(dtype).eps ** 0.75)
 
 
-def row_sizes(problem: Problem, x: Tensor, magnitudes: Tensor | None = None) -> Tensor:
+def row_sizes(problem: LinearProgram, x: Tensor, magnitudes: Tensor | None = None) -> Tensor:
     """|A||x|. A caller that has |A| at hand gives it as `magnitudes`."""
     return times(problem.A.abs() if magnitudes is None else magnitudes, x.abs())
 
 
 def room(
-    problem: Problem, x: Tensor, rtol: float, magnitudes: Tensor | None = None
+    problem: LinearProgram, x: Tensor, rtol: float, magnitudes: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """How far each variable is above its lower and below its upper limit, and the allowed error."""
     values = problem.values(x)
@@ -47,7 +48,9 @@ def room(
     return values - problem.lower, problem.upper - values, error
 
 
-def significant_multipliers(problem: Problem, y: Tensor, rtol: float, magnitudes: Tensor) -> Tensor:
+def significant_multipliers(
+    problem: LinearProgram, y: Tensor, rtol: float, magnitudes: Tensor
+) -> Tensor:
     """The multipliers, with 0 for each reduced cost that is lost among its own terms."""
     multipliers = problem.multipliers(y)
     sizes = problem.c.abs() + times(magnitudes.mT, y.abs())
@@ -55,12 +58,12 @@ def significant_multipliers(problem: Problem, y: Tensor, rtol: float, magnitudes
     return multipliers.masked_fill(multipliers.abs() <= error, 0)
 
 
-def is_feasible(problem: Problem, x: Tensor, rtol: float) -> Tensor:
+def is_feasible(problem: LinearProgram, x: Tensor, rtol: float) -> Tensor:
     above, below, error = room(problem, x, rtol)
     return (torch.minimum(above, below) >= -finite(error)).all(1)
 
 
-def is_optimal(problem: Problem, answer: Answer, rtol: float) -> Tensor:
+def is_optimal(problem: LinearProgram, answer: Answer, rtol: float) -> Tensor:
     """x is feasible, and each multiplier that is not zero presses on a limit that x touches."""
     magnitudes = problem.A.abs()
     above, below, error = room(problem, answer.x, rtol, magnitudes)
@@ -71,7 +74,7 @@ def is_optimal(problem: Problem, answer: Answer, rtol: float) -> Tensor:
     return (feasible & complementary & pressure.isfinite()).all(1)
 
 
-def is_infeasible(problem: Problem, answer: Answer, rtol: float) -> Tensor:
+def is_infeasible(problem: LinearProgram, answer: Answer, rtol: float) -> Tensor:
     """w = (-A'y, y) has w'(x, Ax) = 0 for every x, yet w'v > 0 for every v within the limits."""
     magnitudes = problem.A.abs()
     w = significant_multipliers(problem.without_costs(), answer.y, margin(rtol), magnitudes)
@@ -80,17 +83,17 @@ def is_infeasible(problem: Problem, answer: Answer, rtol: float) -> Tensor:
     return terms.sum(1) > margin(rtol) * size
 
 
-def is_ray(problem: Problem, ray: Tensor, rtol: float) -> Tensor:
+def is_ray(problem: LinearProgram, ray: Tensor, rtol: float) -> Tensor:
     """The objective falls along the ray, and no limit is ever met."""
     falls = dot(problem.c, ray) < -margin(rtol) * dot(problem.c.abs(), ray.abs())
     return falls & is_feasible(problem.recession_cone(), ray, margin(rtol))
 
 
-def is_unbounded(problem: Problem, answer: Answer, rtol: float) -> Tensor:
+def is_unbounded(problem: LinearProgram, answer: Answer, rtol: float) -> Tensor:
     return is_feasible(problem, answer.x, rtol) & is_ray(problem, answer.ray, rtol)
 
 
-CHECKS: dict[Status, Callable[[Problem, Answer, float], Tensor]] = {
+CHECKS: dict[Status, Callable[[LinearProgram, Answer, float], Tensor]] = {
     Status.CONVERGED: is_optimal,
     Status.INFEASIBLE: is_infeasible,
     Status.UNBOUNDED: is_unbounded,
@@ -104,7 +107,7 @@ def claims(status: Tensor) -> list[Status]:
 
 
 def certify(
-    problem: Problem,
+    problem: LinearProgram,
     answer: Answer,
     rtol: float,
     restore: Callable[[Answer], Answer] = lambda a: a,
@@ -121,7 +124,7 @@ def certify(
     noise = rounding(answer.x.dtype)
     best = _denoised(answer, noise / 100)
     passed, refuted = _check(problem, restore(best), rtol, claimed)
-    if len(failed := indices(refuted)):
+    if len(failed := positions(refuted)):
         part = problem[failed]
         for threshold in (0, noise, rtol / 10, rtol * 10, rtol * 1000):
             trial = _denoised(answer, threshold)
@@ -132,7 +135,7 @@ def certify(
 
 
 def _check(
-    problem: Problem, answer: Answer, rtol: float, claimed: list[Status]
+    problem: LinearProgram, answer: Answer, rtol: float, claimed: list[Status]
 ) -> tuple[Tensor, Tensor]:
     """Which problems have a status that passes its check, and which have one that fails it."""
     passed = refuted = torch.zeros_like(answer.status, dtype=torch.bool)

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, inf
 
 from ..result import Status
+from ..solve.batch.loop import positions
 from .certify import certify, default_rtol, margin, rounding
 from .ellipsoid import ellipsoid
 from .interior_point import interior_point
-from .problem import Answer, Problem, indices
+from .problem import Answer, LinearProgram
 from .refinement import Zoom, dual_near
 from .scaling import Scaling
-from .simplex.pivoting import Rules, Tolerance
+from .simplex.pivoting import PivotRules, ZeroTolerance
 from .simplex.tableau import Tableau
 from .simplex.trace import Recorder
 from .simplex.two_phase import Observer, simplex
@@ -25,10 +26,12 @@ from .simplex.warm_start import guess
 CPU_CHUNK, GPU_CHUNK = 2**20, 2**25
 # Entries of the tableau that crossover may update, lest it run for hours on a large problem.
 CROSSOVER_WORK = 2 * 10**10
+# A zoom settles some 30 bits of magnitude, and float64 spans 2,100.
+MAX_ZOOMS = 200
 
 
 @dataclass(frozen=True)
-class Options:
+class LinprogOptions:
     method: str  # one of `linprog`'s, or "dual" for its last resort
     bland: bool
     rtol: float
@@ -40,7 +43,7 @@ class Options:
         return sys.maxsize if self.max_iter is None else self.max_iter
 
 
-def solve(problem: Problem, options: Options) -> Answer:
+def solve(problem: LinearProgram, options: LinprogOptions) -> Answer:
     """A checked status for each problem, or else `MAX_ITER` or `NUMERICAL_FAILURE`."""
     if not len(problem):
         return Answer.start(problem)
@@ -49,13 +52,13 @@ def solve(problem: Problem, options: Options) -> Answer:
     return Answer.join([_solve_chunk(chunk, options) for chunk in problem.split(size)])
 
 
-def solve_rounded(problem: Problem, options: Options, eps: float) -> Answer:
+def solve_rounded(problem: LinearProgram, options: LinprogOptions, eps: float) -> Answer:
     """`solve` for right-hand sides whose rounding, `eps`, is too coarse to serve as a tolerance.
 
     A problem is infeasible only if it stays so when each right-hand side gives way by that much.
     """
     answer = solve(problem, options)
-    if len(again := indices(answer.status == Status.INFEASIBLE)):
+    if len(again := positions(answer.status == Status.INFEASIBLE)):
         spent = answer.nit[again]
         left = options.max_iter and options.max_iter - int(spent.max())
         found = solve(problem[again].widened(eps), replace(options, max_iter=left))
@@ -63,7 +66,7 @@ def solve_rounded(problem: Problem, options: Options, eps: float) -> Answer:
     return answer
 
 
-def _solve_chunk(problem: Problem, options: Options) -> Answer:
+def _solve_chunk(problem: LinearProgram, options: LinprogOptions) -> Answer:
     # Limits that no number meets are infeasible on sight: the row, or the empty box, is the proof.
     empty = ~((problem.upper - problem.lower).amin(1) >= 0)  # inf - inf is NaN
     if empty.any():
@@ -71,7 +74,7 @@ def _solve_chunk(problem: Problem, options: Options) -> Answer:
         answer = Answer.start(problem)
         answer.status = answer.status.masked_fill(empty, Status.INFEASIBLE)
         answer.y = (too_high.to(answer.y.dtype) - too_low.to(answer.y.dtype))[:, problem.n :]
-        if len(rest := indices(~empty)):
+        if len(rest := positions(~empty)):
             answer[rest] = _solve_chunk(problem[rest], options)
         return answer
 
@@ -83,17 +86,17 @@ def _solve_chunk(problem: Problem, options: Options) -> Answer:
         rtol = min(options.rtol, 256 * torch.finfo(problem.c.dtype).eps)
         answer, done = certify(problem, guess(problem, options.budget), rtol)
     for maxima_only in (False, True):  # two ways to scale
-        if len(open_ := indices(~done)):
+        if len(open_ := positions(~done)):
             found = _solve_scaled(problem[open_], answer.nit[open_], options, maxima_only)
             answer[open_] = found
             failed = (found.status == Status.NUMERICAL_FAILURE) | (found.status == Status.MAX_ITER)
             done[open_] = ~failed | _is_spent(found, options)
-    if not options.recorder and len(open_ := indices(~done)):
+    if not options.recorder and len(open_ := positions(~done)):
         answer[open_] = _solve_dual(problem[open_], answer[open_], options)
     return answer
 
 
-def _solve_dual(problem: Problem, failed: Answer, options: Options) -> Answer:
+def _solve_dual(problem: LinearProgram, failed: Answer, options: LinprogOptions) -> Answer:
     """The last resort: an optimum by pivoting on the dual problem, or else the `failed` answer."""
     dual, origin = dual_near(problem, failed.x)
     found = _solve_scaled(dual, failed.nit, replace(options, method="dual"), maxima_only=False)
@@ -104,7 +107,9 @@ def _solve_dual(problem: Problem, failed: Answer, options: Options) -> Answer:
     return claim.where(holds, failed)
 
 
-def _solve_scaled(problem: Problem, spent: Tensor, options: Options, maxima_only: bool) -> Answer:
+def _solve_scaled(
+    problem: LinearProgram, spent: Tensor, options: LinprogOptions, maxima_only: bool
+) -> Answer:
     """Run the method on the scaled problem, which has had `spent` iterations already."""
     rtol, left = options.rtol, options.budget - int(spent.max())
     scaling = Scaling.of(problem, maxima_only)
@@ -119,11 +124,11 @@ def _solve_scaled(problem: Problem, spent: Tensor, options: Options, maxima_only
 
     # Each round of pivots goes on from where the last one stopped, for the problems still open.
     for run, rules, pivots in _rounds(problem, options):
-        if not len(open_ := indices(~done)):
+        if not len(open_ := positions(~done)):
             break
         start = answer[open_]
         limit = start.nit + (options.budget - start.nit).clamp_max(pivots)
-        part = _Part(problem[open_], scaled[open_], scaling[open_], options)
+        part = _Round(problem[open_], scaled[open_], scaling[open_], options)
         answer[open_], done[open_] = run(part, start, rules, limit)
         done |= _is_spent(answer, options)
 
@@ -132,33 +137,33 @@ def _solve_scaled(problem: Problem, spent: Tensor, options: Options, maxima_only
     return scaling.restore(answer)
 
 
-def _is_spent(answer: Answer, options: Options) -> Tensor:
+def _is_spent(answer: Answer, options: LinprogOptions) -> Tensor:
     return (answer.status == Status.MAX_ITER) & (answer.nit >= options.budget)
 
 
 @dataclass(frozen=True)
-class _Part:
+class _Round:
     """The problems of one round. Each way to run it gives an answer, and which statuses hold."""
 
-    problem: Problem
-    scaled: Problem
+    problem: LinearProgram
+    scaled: LinearProgram
     scaling: Scaling
-    options: Options
+    options: LinprogOptions
 
-    def pivot(self, start: Answer, rules: Rules, limit: Tensor) -> tuple[Answer, Tensor]:
+    def pivot(self, start: Answer, rules: PivotRules, limit: Tensor) -> tuple[Answer, Tensor]:
         found = simplex(self.scaled, start, rules, limit, self._observer())
         return certify(self.problem, found, self.options.rtol, self.scaling.restore)
 
-    def refine(self, answer: Answer, rules: Rules, limit: Tensor) -> tuple[Answer, Tensor]:
+    def refine(self, answer: Answer, rules: PivotRules, limit: Tensor) -> tuple[Answer, Tensor]:
         """Zoom in on the errors and pivot again, for as long as they shrink."""
         scaled, rtol = self.scaled, self.options.rtol
         x = scaled.clamp(answer.values[:, : scaled.n])  # the first zoom is on the largest limits
         done, unit = torch.zeros_like(limit, dtype=torch.bool), torch.full_like(x[:, :1], inf)
-        while True:
+        for _ in range(MAX_ZOOMS):
             zoom = Zoom.on(scaled, x, answer, rtol)
             shrinks, unit = ((zoom.unit > 0) & (zoom.unit < unit))[:, 0], zoom.unit
-            if not len(open_ := indices(shrinks & ~done & (answer.nit < limit))):
-                return answer, done
+            if not len(open_ := positions(shrinks & ~done & (answer.nit < limit))):
+                break
             zoom, part = zoom[open_], scaled[open_]
             observer = self._observer(zoom.restore_tableau)
             found = simplex(*zoom.apply(part, answer[open_]), rules, limit[open_], observer)
@@ -167,6 +172,7 @@ class _Part:
             answer[open_], done[open_] = certify(
                 self.problem[open_], found, rtol, self.scaling[open_].restore
             )
+        return answer, done
 
     def _observer(self, restore: Callable[[Tableau], Tableau] = lambda t: t) -> Observer | None:
         recorder = self.options.recorder
@@ -174,8 +180,8 @@ class _Part:
 
 
 def _rounds(
-    problem: Problem, options: Options
-) -> list[tuple[Callable[..., tuple[Answer, Tensor]], Rules, int]]:
+    problem: LinearProgram, options: LinprogOptions
+) -> list[tuple[Callable[..., tuple[Answer, Tensor]], PivotRules, int]]:
     """The way to run, the rules and the most pivots, for each round of the simplex method.
 
     The first solves almost every problem. The second resolves limits of very different sizes, and
@@ -185,10 +191,10 @@ def _rounds(
     dtype, size, bland = problem.c.dtype, problem.m + problem.n, options.bland
     rtol, noise, eps = options.rtol, rounding(dtype), torch.finfo(dtype).eps
     # 1e-9 in float64 and 1e-4 in float32: above the error that pivots pile up.
-    coarse = Tolerance(max(10 * rtol, eps**0.57), relative=False)
-    fine = Tolerance(margin(rtol), relative=True)
-    finest = Tolerance(margin(min(rtol, default_rtol(eps))), relative=True)
-    rules = partial(Rules, bland=bland, to_vertex=options.method != "interior-point")
+    coarse = ZeroTolerance(max(10 * rtol, eps**0.57), relative=False)
+    fine = ZeroTolerance(margin(rtol), relative=True)
+    finest = ZeroTolerance(margin(min(rtol, default_rtol(eps))), relative=True)
+    rules = partial(PivotRules, bland=bland, to_vertex=options.method != "interior-point")
     careful = rules(fine, fine, max(3 * rtol, noise))
     whole_way, mending = 1000 + (100 if bland else 10) * size, 100 + size
     if options.method != "simplex":
@@ -196,8 +202,8 @@ def _rounds(
         whole_way, mending = min(whole_way, affordable), min(mending, affordable // 4)
     whole_way = options.max_iter or whole_way
     return [
-        (_Part.pivot, rules(coarse, coarse, coarse.size), whole_way),
-        (_Part.refine, replace(careful, primal=coarse), whole_way),
-        (_Part.pivot, careful, mending),
-        (_Part.pivot, rules(finest, finest, noise), mending),
+        (_Round.pivot, rules(coarse, coarse, coarse.size), whole_way),
+        (_Round.refine, replace(careful, primal=coarse), whole_way),
+        (_Round.pivot, careful, mending),
+        (_Round.pivot, rules(finest, finest, noise), mending),
     ]

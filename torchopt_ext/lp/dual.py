@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, inf
 
-from .arguments import Arguments, check_size, stack_rows
+from .arguments import LinprogArguments, check_size, stack_rows
 from .problem import finite
 
 
@@ -54,7 +54,7 @@ def linprog_dual(
         >>> dual.x.tolist(), float(dual.fun)
         ([2.0, 1.0], 11.0)
     """
-    given = Arguments.parse(
+    given = LinprogArguments.parse(
         c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper
     )
     c, lower, upper, n = given.c, given.lower, given.upper, given.c.shape[-1]

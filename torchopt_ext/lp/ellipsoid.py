@@ -9,8 +9,9 @@ from torch import Tensor, inf
 
 from ..inputs import as_real, common_kind
 from ..result import Result, Status, status_fields
+from ..solve.batch.loop import settle
 from .arguments import check_budget
-from .problem import Answer, Problem, dot, times
+from .problem import Answer, LinearProgram, dot, times
 
 Oracle = Callable[[Tensor], tuple[Any, Any] | None]
 
@@ -158,7 +159,7 @@ def _search(
             (Status.INFEASIBLE, emptied),
             (Status.PRECISION_LIMIT, width <= noise),
         ):
-            status = status.masked_fill(applies & (status == Status.RUNNING), ending)
+            status = settle(status, applies, ending)
 
         moving = (status == Status.RUNNING)[..., None]
         cut_x, cut_axes = _cut(x, axes, normal / width[..., None], depth[..., None])
@@ -176,7 +177,7 @@ def _cut(x: Tensor, axes: Tensor, normal: Tensor, depth: Tensor) -> tuple[Tensor
     return x - (1 + n * depth) / (n + 1) * radial, across[..., None] * axes + squeeze
 
 
-def ellipsoid(problem: Problem, max_iter: int) -> Answer:
+def ellipsoid(problem: LinearProgram, max_iter: int) -> Answer:
     """A point close to the optimum, or the last centre if there is none, as a start for crossover.
 
     The limits are eased a little, which gives equalities the interior that the method needs.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .certify import room
-from .problem import Problem, dot, finite, times
+from .problem import LinearProgram, dot, finite, times
 from .scaling import Scaling
 from .simplex.basis import pack, take_columns, take_rows
 
@@ -18,7 +18,9 @@ def _variation(value: Tensor) -> Tensor:
     return value - value.detach()
 
 
-def attach(problem: Problem, x: Tensor, y: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
+def attach(
+    problem: LinearProgram, x: Tensor, y: Tensor, rtol: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """x, y and c'x as differentiable functions of the problem. x and y must be finite.
 
     Let B be the block of A where the tight rows cross the variables that are off their bounds. At a
@@ -48,7 +50,7 @@ def attach(problem: Problem, x: Tensor, y: Tensor, rtol: float) -> tuple[Tensor,
 
 
 def _inverse(
-    problem: Problem, rows: Tensor, columns: Tensor, rtol: float
+    problem: LinearProgram, rows: Tensor, columns: Tensor, rtol: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The pseudo-inverse of A[rows, columns], padded with zeros, and the indices that it spans."""
     (rows, real_rows), (columns, real_columns) = pack(rows), pack(columns)

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..solve.batch.products import matmul
 from .problem import times
 
 REFINEMENTS = 3
 ATTEMPTS = 5  # at a Cholesky factor, each with the diagonal raised further
 
 
-class Operator:
+class ConstraintMatrix:
     """K = [A, -I]. One large matrix that is mostly zeros is multiplied as a sparse one."""
 
     def __init__(self, A: Tensor) -> None:
@@ -34,19 +35,19 @@ class Operator:
         if self.sparse:
             gram = (self.sparse[0] @ (self.sparse[1] * columns.mT).to_dense())[None]
         else:
-            gram = (self.A * columns[:, None, :]) @ self.A.mT
+            gram = matmul(self.A * columns[:, None, :], self.A.mT)
         gram.diagonal(dim1=1, dim2=2).add_(rows)
         return gram
 
 
-class NormalEquations:
+class WeightedLeastSquares:
     """Weighted least squares in K, by the Cholesky factor of K D K'.
 
     Redundant rows and degenerate vertices make that matrix singular. Its diagonal is raised by
     little more than rounding, and iterative refinement removes the effect.
     """
 
-    def __init__(self, K: Operator, weights: Tensor) -> None:
+    def __init__(self, K: ConstraintMatrix, weights: Tensor) -> None:
         self.K, self.weights = K, weights
         gram = K.gram(weights)
         diagonal = gram.diagonal(dim1=1, dim2=2)

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..result import Status
 from ..solve.batch.derivative import carries_derivative
+from ..solve.batch.loop import Rows
+from ..solve.batch.products import matmul
 
 
 def times(A: Tensor, x: Tensor) -> Tensor:
-    """A x for each matrix and vector of a batch."""
-    return (x.unsqueeze(-2) @ A.mT).squeeze(-2)  # on a CPU, twice as fast as A @ x
+    """A x for each matrix and vector of a batch. Unlike `products.times`, it never copies A."""
+    return matmul(x.unsqueeze(-2), A.mT).squeeze(-2)  # on a CPU, twice as fast as A @ x
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -24,21 +26,16 @@ def finite(values: Tensor) -> Tensor:
     return values.nan_to_num(nan=torch.nan, posinf=0.0, neginf=0.0)
 
 
-def indices(mask: Tensor) -> Tensor:
-    return mask.nonzero().squeeze(1)
-
-
-class Batch:
-    """Base of the dataclasses whose fields are tensors with one entry a problem."""
+@dataclass
+class Record(Rows):
+    """Rows that are never written in place, so that selections and fields may share memory."""
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, which: Tensor) -> Self:
         """The problems at the increasing indices `which`; not a copy if that is all of them."""
-        if len(which) == len(self):
-            return self
-        return type(self)(**{k: v.index_select(0, which) for k, v in vars(self).items()})
+        return self if len(which) == len(self) else self.select(which)
 
     def __setitem__(self, which: Tensor, part: Self) -> None:
         for name, values in vars(part).items():
@@ -60,7 +57,7 @@ class Batch:
 
 
 @dataclass
-class Problem(Batch):
+class LinearProgram(Record):
     """Minimise c'x subject to lower <= (x, Ax) <= upper.
 
     The values of the m rows count as variables too, after the n of x. So an inequality, an
@@ -84,6 +81,10 @@ class Problem(Batch):
     def is_tracked(self) -> bool:
         return any(map(carries_derivative, vars(self).values()))
 
+    def defer(self) -> bool:
+        """For `iterate`. The driver cuts the chunks, and sets no problem aside."""
+        return False
+
     def values(self, x: Tensor) -> Tensor:
         """All n + m variables at the point x."""
         return torch.cat([x, times(self.A, x)], 1)
@@ -96,23 +97,23 @@ class Problem(Batch):
         """The point nearest x within its own bounds."""
         return x.clamp(self.lower[:, : self.n], self.upper[:, : self.n])
 
-    def without_costs(self) -> "Problem":
-        return Problem(torch.zeros_like(self.c), self.A, self.lower, self.upper)
+    def without_costs(self) -> "LinearProgram":
+        return LinearProgram(torch.zeros_like(self.c), self.A, self.lower, self.upper)
 
-    def widened(self, share: float) -> "Problem":
+    def widened(self, share: float) -> "LinearProgram":
         """The problem with each row's limits moved outwards by `share` of their size."""
         is_row = torch.arange(self.n + self.m, device=self.c.device) >= self.n
         down, up = (share * is_row * finite(limit).abs() for limit in (self.lower, self.upper))
-        return Problem(self.c, self.A, self.lower - down, self.upper + up)
+        return LinearProgram(self.c, self.A, self.lower - down, self.upper + up)
 
-    def recession_cone(self) -> "Problem":
+    def recession_cone(self) -> "LinearProgram":
         """The problem whose points are the directions in which this one never meets a limit."""
         lower, upper = (limit.where(limit.isinf(), 0) for limit in (self.lower, self.upper))
-        return Problem(self.c, self.A, lower, upper)
+        return LinearProgram(self.c, self.A, lower, upper)
 
 
 @dataclass
-class Answer(Batch):
+class Answer(Record):
     """What a method claims. It counts for nothing until `certify` has passed it.
 
     Attributes:
@@ -132,7 +133,7 @@ class Answer(Batch):
     nit: Tensor
 
     @classmethod
-    def start(cls, problem: Problem) -> "Answer":
+    def start(cls, problem: LinearProgram) -> "Answer":
         """No status yet, at the point nearest the origin, with the rows as the basis."""
         zero = torch.zeros_like(problem.c)
         nit = zero.new_zeros(len(problem), dtype=torch.long)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, inf
 
 from .certify import rounding, row_sizes
-from .problem import Answer, Batch, Problem, finite, times
+from .problem import Answer, LinearProgram, Record, finite, times
 from .simplex.tableau import Tableau
 
 # Shares of the error that the check allows a row.
@@ -23,7 +23,7 @@ EASE = 1 / 4  # a row may be moved this far beyond a limit
 
 
 @dataclass
-class Zoom(Batch):
+class Zoom(Record):
     """The n + m variables as `origin + unit * step`, with the step's limits and its start."""
 
     origin: Tensor
@@ -33,7 +33,7 @@ class Zoom(Batch):
     start: Tensor
 
     @classmethod
-    def on(cls, problem: Problem, x: Tensor, answer: Answer, rtol: float) -> "Zoom":
+    def on(cls, problem: LinearProgram, x: Tensor, answer: Answer, rtol: float) -> "Zoom":
         """Magnify the rows that x violates, and those with a dual value that are not tight."""
         n, origin, y = problem.n, problem.values(x), answer.y
         lower, upper = problem.lower - origin, problem.upper - origin
@@ -59,12 +59,12 @@ class Zoom(Batch):
         start = torch.nn.functional.pad(rows, (n, 0))
         return cls(origin, unit, lower / unit, upper / unit, finite(start / unit))
 
-    def apply(self, problem: Problem, answer: Answer) -> tuple[Problem, Answer]:
+    def apply(self, problem: LinearProgram, answer: Answer) -> tuple[LinearProgram, Answer]:
         """The problem of the step, and its start from the basis of `answer`."""
         zoomed = replace(problem, lower=self.lower, upper=self.upper)
         return zoomed, replace(answer, values=self.start)
 
-    def restore(self, problem: Problem, answer: Answer) -> Answer:
+    def restore(self, problem: LinearProgram, answer: Answer) -> Answer:
         """Take the step. A variable that ends within rounding of a bound is put exactly on it."""
         n, step, noise = problem.n, answer.x, rounding(answer.x.dtype)
         above, below = step - self.lower[:, :n], self.upper[:, :n] - step
@@ -84,7 +84,7 @@ class Zoom(Batch):
         )
 
 
-def dual_near(problem: Problem, x: Tensor) -> tuple[Problem, Tensor]:
+def dual_near(problem: LinearProgram, x: Tensor) -> tuple[LinearProgram, Tensor]:
     """The dual of the problem in which each variable keeps only its limit nearest the point x.
 
     Its variables are y. Also returns those limits for x: less the dual's own dual values, they are
@@ -97,7 +97,7 @@ def dual_near(problem: Problem, x: Tensor) -> tuple[Problem, Tensor]:
     least = zero.masked_fill(fixed | (~from_below & limits.isfinite()), -inf)
     most = zero.masked_fill(fixed | (from_below & limits.isfinite()), inf)
     origin, rows = finite(limits).tensor_split([n], 1)
-    dual = Problem(
+    dual = LinearProgram(
         times(problem.A, origin) - rows,
         problem.A.mT,
         torch.cat([least[:, n:], problem.c - most[:, :n]], 1),

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, inf, nan
 
 from ..result import Result, Status, status_fields
-from .arguments import Arguments
+from .arguments import LinprogArguments
 from .gradients import attach
-from .problem import Answer, Problem, dot
+from .problem import Answer, LinearProgram, dot
 from .simplex.trace import Pivot
 
 
@@ -64,8 +64,8 @@ class LinprogResult(Result):
 
 
 def report(
-    given: Arguments,
-    problem: Problem,
+    given: LinprogArguments,
+    problem: LinearProgram,
     answer: Answer,
     sign: int,
     rtol: float,
@@ -126,7 +126,7 @@ def report(
     )
 
 
-def _representable(problem: Problem, answer: Answer, dtype: torch.dtype) -> Tensor:
+def _representable(problem: LinearProgram, answer: Answer, dtype: torch.dtype) -> Tensor:
     """The statuses, with a failure for each answer that overflows `dtype`."""
     duals = answer.y * (answer.status == Status.CONVERGED)[:, None]
     numbers = torch.cat([answer.x, duals, dot(problem.c.detach(), answer.x)[:, None]], 1)
@@ -140,7 +140,7 @@ def _unit(vectors: Tensor) -> Tensor:
     return (vectors / vectors.abs().amax(1, keepdim=True)).nan_to_num()
 
 
-def _hint(problem: Problem, infeasible: Tensor) -> str:
+def _hint(problem: LinearProgram, infeasible: Tensor) -> str:
     """A word on the bounds, where they are what makes a problem infeasible."""
     lower, upper = problem.lower[:, : problem.n], problem.upper[:, : problem.n]
     hint = " A lower bound is above its upper bound." if (lower > upper).any() else ""

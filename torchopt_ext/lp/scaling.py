@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .problem import Answer, Batch, Problem, finite, times
+from .problem import Answer, LinearProgram, Record, finite, times
 
 MAX_PASSES = 40
 PASSES_PER_SYNC = 4  # a pass changes nothing in a problem that has settled
@@ -15,7 +15,7 @@ POOR_FIT = 10  # bits from 1, for some entry of the scaled matrix
 
 
 @dataclass
-class Scaling(Batch):
+class Scaling(Record):
     """The unit of each of the n + m variables and of the objective.
 
     All are powers of two, so scaling rounds nothing.
@@ -25,7 +25,7 @@ class Scaling(Batch):
     cost_unit: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, maxima_only: bool = False) -> "Scaling":
+    def of(cls, problem: LinearProgram, maxima_only: bool = False) -> "Scaling":
         """Balance all entries of A, or only the largest of each row and column; then b and c."""
         rows, columns = _balance(problem.A, maxima_only)
         exponents = torch.cat([-columns, rows], 1)
@@ -40,9 +40,9 @@ class Scaling(Batch):
         cost = _median(_log(problem.c) + exponents[:, : problem.n]).nan_to_num()
         return cls(exponents.exp2(), cost.exp2())
 
-    def apply(self, problem: Problem) -> Problem:
+    def apply(self, problem: LinearProgram) -> LinearProgram:
         columns, rows = self.units.split([problem.n, problem.m], 1)
-        return Problem(
+        return LinearProgram(
             problem.c * columns / self.cost_unit,
             (problem.A * columns[:, None, :]).div_(rows[:, :, None]),
             problem.lower / self.units,

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..problem import Problem, times
+from ...solve.batch.products import matmul
+from ..problem import LinearProgram, times
 
 
 def pack(mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,7 +26,7 @@ def take_columns(A: Tensor, columns: Tensor) -> Tensor:
     return A.gather(2, columns[:, None, :].expand(-1, A.shape[1], -1))
 
 
-def basis_among(problem: Problem, preferred: Tensor, noise: float) -> Tensor:
+def basis_among(problem: LinearProgram, preferred: Tensor, noise: float) -> Tensor:
     """A basis with as many of the `preferred` variables as are independent.
 
     These are the rows that partial pivoting picks from [A, -I]', once the others are scaled down:
@@ -49,7 +50,7 @@ class Basis:
     The rest of the basis matrix is an identity, so the work grows with min(m, n) alone.
     """
 
-    def __init__(self, problem: Problem, basic: Tensor) -> None:
+    def __init__(self, problem: LinearProgram, basic: Tensor) -> None:
         self.A, self.n = problem.A, problem.n
         self.columns, self.used = pack(basic[:, : self.n])
         self.rows, _ = pack(~basic[:, self.n :])
@@ -86,13 +87,15 @@ class Basis:
         direct = take_columns(self.A, nonbasic.clamp_max(n - 1)) * (nonbasic < n)[:, None, :]
         own = (self.rows[:, :, None] + n == nonbasic[:, None, :]).to(direct.dtype)
         of_columns = self._solve(own - take_rows(direct, self.rows))
-        of_rows = direct.baddbmm_(take_columns(self.A, self.columns), of_columns)
+        of_rows = direct.add_(matmul(take_columns(self.A, self.columns), of_columns))
         place = torch.zeros_like(nonbasic).scatter(1, self.columns, _count(self.columns) + m)
         place = torch.cat([place, _count(basic)], 1).gather(1, basic)
         return take_rows(torch.cat([of_rows, of_columns], 1), place)
 
 
-def vertex(problem: Problem, basic: Tensor, values: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+def vertex(
+    problem: LinearProgram, basic: Tensor, values: Tensor, costs: Tensor
+) -> tuple[Tensor, Tensor]:
     """The x and the y of a basis, without the noise that would put them on the wrong side of 0."""
     basis, n = Basis(problem, basic), problem.n
     x = basis.point(values.clamp(problem.lower, problem.upper) * ~basic)

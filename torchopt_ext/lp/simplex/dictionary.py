@@ -53,8 +53,10 @@ class Dictionary:
 
     def solve(self, max_iter: int, *wanted: str) -> None:
         """Pivot to the optimum. Afterwards only the fields that are `wanted` are of any use."""
-        while 2 * (left := int((going := self._step(max_iter)).sum())) > len(going):
-            pass
+        for _ in range(max_iter + 1):
+            going = self._step(max_iter)
+            if 2 * (left := int(going.sum())) <= len(going):
+                break
         if left:  # at most half of the problems, so go on with those alone
             which = going.nonzero()[:, 0]
             columns = {name: which.expand(*v.shape[:-1], -1) for name, v in vars(self).items()}

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, inf
 
 from ...result import Status
-from ..problem import Batch, times
+from ..problem import Record, times
 from .tableau import Tableau
 
 
 @dataclass(frozen=True)
-class Tolerance:
+class ZeroTolerance:
     """What counts as zero.
 
     Attributes:
@@ -29,7 +29,7 @@ class Tolerance:
 
 
 @dataclass(frozen=True)
-class Rules:
+class PivotRules:
     """How to pivot.
 
     Attributes:
@@ -41,15 +41,15 @@ class Rules:
             pivot for each one that is not.
     """
 
-    primal: Tolerance
-    dual: Tolerance
+    primal: ZeroTolerance
+    dual: ZeroTolerance
     noise: float
     bland: bool
     to_vertex: bool
 
 
 @dataclass
-class Move(Batch):
+class Move(Record):
     """The next step of each problem whose status is `RUNNING`, and the status of the others."""
 
     status: Tensor
@@ -63,7 +63,7 @@ class Move(Batch):
     degenerate: Tensor
 
 
-def choose_move(tableau: Tableau, rules: Rules, bland: Tensor) -> Move:
+def choose_move(tableau: Tableau, rules: PivotRules, bland: Tensor) -> Move:
     """The next step, by Bland's rule for the problems `bland` and by steepest edge for the rest."""
     n, edges = tableau.n, tableau.edges
     if rules.primal.relative or rules.dual.relative:  # noise has no size to be relative to

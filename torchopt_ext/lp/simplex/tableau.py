@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..problem import Batch, Problem, times
+from ..problem import LinearProgram, Record, times
 from .basis import Basis, take_rows
 
 
 @dataclass
-class Tableau(Batch):
+class Tableau(Record):
     """The m basic variables as linear functions of the n nonbasic ones.
 
     Attributes:
@@ -29,7 +29,7 @@ class Tableau(Batch):
     costs: Tensor
 
     @classmethod
-    def at(cls, problem: Problem, basic: Tensor, values: Tensor) -> "Tableau":
+    def at(cls, problem: LinearProgram, basic: Tensor, values: Tensor) -> "Tableau":
         """The tableau of the basis `basic`, with the nonbasic variables at `values`."""
         n = problem.n
         order = basic.byte().argsort(dim=1, stable=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...inputs import as_list
-from ..problem import Problem, dot
+from ..problem import LinearProgram, dot, times
 from ..scaling import Scaling
 from .tableau import Tableau
 from .two_phase import Observer
@@ -43,7 +43,9 @@ class Pivot:
 class Recorder:
     """Collects a `Pivot` for each move of the simplex method on one problem."""
 
-    def __init__(self, problem: Problem, rows: int, sign: int, dtype: torch.dtype, rtol: float):
+    def __init__(
+        self, problem: LinearProgram, rows: int, sign: int, dtype: torch.dtype, rtol: float
+    ):
         self.problem, self.rows, self.sign, self.dtype, self.rtol = problem, rows, sign, dtype, rtol
         self.pivots: list[Pivot] = []
 
@@ -77,7 +79,7 @@ class Recorder:
         body[:, nonbasic] = -tableau.edges[0].mT * units[basis, None] / units[nonbasic]
         costs = torch.nn.functional.pad(self.sign * problem.c[0], (0, problem.m))
         fun = dot(costs[:n], values[:n])
-        left = torch.cat([body[:m], (costs[basis] @ body - costs)[None]])[:, : n + m]
+        left = torch.cat([body[:m], (times(body.T, costs[basis]) - costs)[None]])[:, : n + m]
         right = torch.cat([values[basis][:m], fun[None]])
         return Pivot(
             x=values[:n].to(self.dtype),

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ...result import Status
-from ..problem import Answer, Batch, Problem, indices
+from ...solve.batch.loop import State, iterate, positions
+from ..problem import Answer, LinearProgram, Record
 from .basis import Basis, vertex
-from .pivoting import Move, Rules, choose_move
+from .pivoting import Move, PivotRules, choose_move
 from .tableau import Tableau
 
 REBUILD_EVERY = 100  # pivots, after which the tableau is computed afresh from the data
@@ -24,7 +25,7 @@ Observer = Callable[[Tableau, tuple[int, int] | None], None]
 
 
 @dataclass
-class _Walk(Batch):
+class _Standing(Record):
     """Where each problem stands. The vectors run over the n + m variables."""
 
     status: Tensor
@@ -37,35 +38,56 @@ class _Walk(Batch):
     heading: Tensor  # +1 or -1 for the variable that was about to enter
 
 
+@dataclass
+class _Rebuilding(State):
+    """Each step builds the tableau afresh and pivots on it, so `limit` bounds the steps too."""
+
+    writes_in_place = False
+
+    standing: _Standing
+    rules: PivotRules
+    observer: Observer | None
+
+    def running(self) -> Tensor:
+        return self.standing.status == Status.RUNNING
+
+    def step(self, f: LinearProgram, iteration: int) -> None:
+        tableau = Tableau.at(f, self.standing.basic, self.standing.values)
+        self.standing = _pivot_a_while(tableau, self.standing, self.rules, self.observer)
+
+
 def simplex(
-    problem: Problem, start: Answer, rules: Rules, limit: Tensor, observer: Observer | None = None
+    problem: LinearProgram,
+    start: Answer,
+    rules: PivotRules,
+    limit: Tensor,
+    observer: Observer | None = None,
 ) -> Answer:
     """Pivot from the point and the basis of `start`, until `nit` reaches `limit` at most."""
     zero = torch.zeros_like(start.nit)
     nothing = torch.zeros_like(start.values)
-    walk = _Walk(
+    standing = _Standing(
         zero + Status.RUNNING, start.nit, limit, zero, start.basic, start.values, nothing, nothing
     )
-    while len(running := indices(walk.status == Status.RUNNING)):
-        part = walk[running]
-        tableau = Tableau.at(problem[running], part.basic, part.values)
-        walk[running] = _pivot_a_while(tableau, part, rules, observer)
+    standing = iterate(problem, _Rebuilding(standing, rules, observer))[0].standing
 
     costs = torch.nn.functional.pad(problem.c, (0, problem.m))
-    costs = walk.violations.where((walk.status == Status.INFEASIBLE)[:, None], costs)
-    x, y = vertex(problem, walk.basic, walk.values, costs)
+    costs = standing.violations.where((standing.status == Status.INFEASIBLE)[:, None], costs)
+    x, y = vertex(problem, standing.basic, standing.values, costs)
     ray = torch.zeros_like(x)
-    if len(rays := indices(walk.status == Status.UNBOUNDED)):
+    if len(rays := positions(standing.status == Status.UNBOUNDED)):
         cone = problem[rays].recession_cone()
-        ray[rays] = cone.clamp(Basis(cone, walk.basic[rays]).point(walk.heading[rays]))
-    return Answer(walk.status, x, y, ray, walk.basic, walk.values, walk.nit)
+        ray[rays] = cone.clamp(Basis(cone, standing.basic[rays]).point(standing.heading[rays]))
+    return Answer(standing.status, x, y, ray, standing.basic, standing.values, standing.nit)
 
 
-def _pivot_a_while(tableau: Tableau, walk: _Walk, rules: Rules, observer: Observer | None) -> _Walk:
+def _pivot_a_while(
+    tableau: Tableau, standing: _Standing, rules: PivotRules, observer: Observer | None
+) -> _Standing:
     """Pivot until every problem has halted, or until the tableau is due to be rebuilt."""
     size = tableau.order.shape[1]
-    members = torch.arange(len(walk), device=walk.nit.device)
-    nit, limit, stalled = walk.nit, walk.limit, walk.stalled
+    members = torch.arange(len(standing), device=standing.nit.device)
+    nit, limit, stalled = standing.nit, standing.limit, standing.stalled
     if observer:
         observer(tableau, None)
     for age in range(REBUILD_EVERY + 1):
@@ -76,9 +98,11 @@ def _pivot_a_while(tableau: Tableau, walk: _Walk, rules: Rules, observer: Observ
 
         # A halted problem stands still at no harm, so it leaves only when that is worth a copy.
         if int(going.sum()) <= 0.6 * len(going):
-            out, stay = indices(~going), indices(going)
+            out, stay = positions(~going), positions(going)
             where = _whereabouts(tableau, move, out)
-            walk[members[out]] = _Walk(move.status[out], nit[out], limit[out], stalled[out], *where)
+            standing[members[out]] = _Standing(
+                move.status[out], nit[out], limit[out], stalled[out], *where
+            )
             if not len(stay):
                 break
             tableau, move = tableau[stay], move[stay]
@@ -94,11 +118,11 @@ def _pivot_a_while(tableau: Tableau, walk: _Walk, rules: Rules, observer: Observ
             left = int(tableau.order[0, move.entering])
             entered = left if move.flips else int(tableau.order[0, tableau.n + move.leaving])
             observer(tableau, (entered, left))
-    return walk
+    return standing
 
 
 def _whereabouts(tableau: Tableau, move: Move, which: Tensor) -> list[Tensor]:
-    """The vectors of a `_Walk` for the problems `which`, from the tableau's order to their own."""
+    """A `_Standing`'s vectors for the problems `which`, from the tableau's order to their own."""
     n, order, position = tableau.n, tableau.order[which], tableau.position[which]
     zero = position.new_zeros(order.shape)
     return [

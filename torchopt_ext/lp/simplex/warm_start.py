@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, inf
 
 from ...result import Status
-from ..problem import Answer, Problem, finite, indices, times
+from ...solve.batch.loop import positions
+from ..problem import Answer, LinearProgram, finite, times
 from .basis import vertex
 from .dictionary import Dictionary
 
@@ -22,7 +23,7 @@ HUGE = 1e20  # a cap that is never met, and that float32 can still hold
 TRUSTED = 1e4  # an x or y beyond this, in equilibrated units, may come of a pivot on noise
 
 
-def guess(problem: Problem, max_iter: int) -> Answer:
+def guess(problem: LinearProgram, max_iter: int) -> Answer:
     """The vertex at which the bare method ends, claimed as optimal if it is of a sane size."""
     n, m, answer = problem.n, problem.m, Answer.start(problem)
     if m * n > MAX_ENTRIES:
@@ -33,7 +34,7 @@ def guess(problem: Problem, max_iter: int) -> Answer:
     origins = torch.cat([lower[:, :n].where(lower[:, :n] > -inf, upper[:, :n]), upper[:, n:]], 1)
     # A second bound becomes a row, the cap. In a problem that lacks it, the cap's slack is free.
     caps = finite(widths[:, :n])
-    capped = indices(caps.amax(0) > 0)
+    capped = positions(caps.amax(0) > 0)
     if len(capped) * n > MAX_ENTRIES:
         return answer
     caps = caps[:, capped].clamp_max(HUGE)
@@ -90,7 +91,7 @@ def _made_feasible(state: Dictionary, size: int, max_iter: int) -> Dictionary:
 
 
 def _start(
-    problem: Problem, origins: Tensor, capped: Tensor, caps: Tensor
+    problem: LinearProgram, origins: Tensor, capped: Tensor, caps: Tensor
 ) -> tuple[Dictionary, Tensor, Tensor]:
     """The equilibrated dictionary of the distances from `origins`, and its units of x and of y."""
     count, n, m = len(problem), problem.n, problem.m
