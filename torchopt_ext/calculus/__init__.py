@@ -137,7 +137,8 @@ def classify(
     Newton's step changes by a quarter has no firm sign: x^3 is "inconclusive" near 0.
 
     Args:
-        f: Maps a tensor to one number, with torch operations. It must be smooth at `x`.
+        f: Maps a tensor to one number, with torch operations. It must be smooth at `x`: at a kink
+            autograd reports no slope and no curvature.
         x: The point, of any shape, in float32 or float64.
         rtol: The relative error allowed in each coordinate. The default, 1e-5 (3e-4 in float32),
             accepts a point printed to six digits.

@@ -16,7 +16,8 @@ def finite_differences(f: Callable[..., Any], *, scale: Any = 1.0) -> Callable[.
     The result can go to `minimize`, `least_squares`, `classify`, `backward` or `torch.func.grad`.
     Derivatives of order k are central differences with steps h and h/2, combined so that the error
     falls as h^4. Here h = eps^(1/(k+2)) max(|x|, scale), and it shrinks at the edge of the domain.
-    With n variables a gradient takes 4n calls of `f`, and a Hessian 4n(n+1).
+    With n variables a gradient takes 4n calls of `f`, and a Hessian 4n(n+1). A solver's `nfev`
+    does not count them. Every entry of x is a variable, so this does not suit a large batch.
 
     Args:
         f: Takes a detached tensor, and returns a number, array or tensor. It must be smooth and

@@ -49,6 +49,19 @@ def linprog(
     - every reduced cost beyond rtol (|c| + |A|'|y|) has its variable on the bound that its sign
       requires.
 
+    A certificate or a ray must hold to rtol / 8, and win by more than that. If both a problem and
+    its dual are infeasible, the status is `INFEASIBLE`.
+
+    The simplex method has two phases, and pivots on a scaled dense tableau. Up to 10,000 matrix
+    entries, a bare version in float32 first guesses the basis, which is then solved in full
+    precision and checked. The interior-point method is Mehrotra's, on the homogeneous self-dual
+    model; simplex pivots finish an answer of its that fails the check. After that come iterative
+    refinement, tighter pivoting tolerances, another scaling, and last the dual problem.
+
+    On a GPU, an interior-point iteration takes three to five host synchronisations for the whole
+    batch. A pivot takes about one in the guess, and five otherwise. Every operation is allowed
+    under `torch.use_deterministic_algorithms(True)`.
+
     `fun` is differentiable in all the data. So are x and the dual values at a non-degenerate
     vertex, though the gradient of x in c is zero. A problem with no optimum adds nothing to any
     gradient. The answer is solved and checked in float64 if the device has it, else in float32.
@@ -83,7 +96,8 @@ def linprog(
 
     Raises:
         ValueError: For shapes that do not fit, NaN, an infinite cost or matrix entry, or a matrix
-            of over 50 million entries or too large for the memory.
+            of over 50 million entries or too large for the memory. The interior-point method takes
+            at most 7,071 rows.
 
     Example:
         >>> result = linprog([3, 2], [[1, 1], [1, 0]], [4, 3], maximize=True)

@@ -42,11 +42,13 @@ class LinprogResult(Result):
         reduced_costs: c - A_ub' ineqlin.marginals - A_eq' eqlin.marginals, which is also
             lower.marginals + upper.marginals.
         farkas_ub: For an infeasible problem, the weights u >= 0 of its Farkas certificate: no x
-            within the bounds has (A_ub'u + A_eq'v)'x <= b_ub'u + b_eq'v.
+            within the bounds has (A_ub'u + A_eq'v)'x <= b_ub'u + b_eq'v. They are 0 if a lower
+            bound is above its upper bound.
         farkas_eq: The weights v of that certificate.
         ray: For an unbounded problem, a direction such that x + t ray is feasible for all t >= 0
             and the objective improves with t.
         pivots: With `record=True`, the start and then each pivot of the simplex method.
+        nit: Interior-point iterations, ellipsoid cuts and simplex pivots together.
         nfev: 0, since there is no function to call.
     """
 

@@ -162,6 +162,11 @@ def cg(
     has converged when its recomputed residual meets |b - A x| <= max(rtol * |b|, atol) in the
     2-norm. If the running residual has drifted from that, the iteration restarts.
 
+    A system that ends `MAX_ITER` or `PRECISION_LIMIT` keeps its gradient, as approximate as its x.
+    A sparse A gets a sparse gradient, but torch differentiates its constructors only once: for
+    second derivatives pass a function. `torch.func.jacrev` works through `cg`; `torch.func.hessian`
+    and `vectorize=True` do not.
+
     Args:
         A: A dense or sparse matrix (..., n, n), or a function from a tensor shaped like b to A
             times it.

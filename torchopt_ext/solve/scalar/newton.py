@@ -167,7 +167,8 @@ def newton_root(
     A step is halved only if it lands where f is not finite. The iteration stops when f is zero, or
     when the next step is within `atol + rtol * |x|` or lost in the rounding of f. A small step is
     not enough for success: |f| must just have fallen 16-fold, change sign within the tolerance, or
-    grow away from x as it does from a root.
+    grow away from x as it does from a root. So a multiple root can take dozens of iterations even
+    with a loose tolerance: x^2 must be told from x^2 + 1e-20.
 
     Args:
         f: An elementwise function of a tensor. It may close over tensors and modules.

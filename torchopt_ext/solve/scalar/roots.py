@@ -48,14 +48,20 @@ def find_root(
     justify it, and bisection elsewhere. It stops when f is exactly zero or the bracket is no wider
     than `atol + rtol * |x|`, and then checks that the sign change is not a pole or a jump. A jump
     passes for rounding if it is less than f changes over about 5e-7 in float64, or 3e-4 in float32,
-    times the larger of |x| and 1.
+    times the larger of |x| and 1. An end at which f is zero is a root, even by underflow. Rounding
+    in f limits the accuracy: a triple root of an expanded polynomial gets a third of the digits.
+
+    To learn whether it may drop finished problems and work in chunks, the solver calls f on one
+    element. An f that closes over data of the batch's shape always gets the whole batch. `nfev`
+    counts the calls for the chunk that took most.
 
     Args:
         f: An elementwise function of a tensor. It may close over tensors and modules.
         a, b: Ends at which f has opposite signs, in either order. f is never evaluated outside
             them. Towards an infinite end a sign change is sought as by `bracket_root`.
         args: Further arguments of f. Tensors, floats, lists and arrays broadcast with `a` and `b`;
-            anything else, an int included, is passed as it is.
+            anything else, an int included, is passed as it is. Lists and arrays of numbers take
+            the dtype of x, so pass indices as a tensor; those of booleans become masks.
         rtol: The relative error allowed in x; two epsilons of the dtype by default.
         atol: The absolute error allowed besides; 0 by default.
         max_iter: The most iterations. The default is enough for any bracket.
