@@ -90,6 +90,11 @@ def wrong_labels() -> Data:
     return mnist()._replace(train=(x, labels))
 
 
+def few_digits() -> Data:
+    x, y = mnist().train
+    return mnist()._replace(train=(x[:1000], y[:1000]))
+
+
 def _help_text() -> str:
     return " ".join(" ".join(dict.fromkeys(topics.values())).split())
 
@@ -139,6 +144,14 @@ def teacher(noise: float) -> Data:
     x = randn(55_000, 16)
     y = torch.tanh(x @ randn(16, 32) / 3) @ randn(32, 1)
     return _split(x, y / y.std() + noise * randn(len(x), 1), 5000, 10_000)
+
+
+@cache
+def line() -> Data:
+    """A linear function of ten inputs with an intercept of 5, plus a little noise."""
+    randn = partial(torch.randn, generator=_seeded())
+    x = randn(4000, 10)
+    return _split(x, x @ randn(10, 1) + 5 + 0.3 * randn(len(x), 1), 1000, 1000)
 
 
 @cache

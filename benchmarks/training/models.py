@@ -127,6 +127,70 @@ class Mixer(nn.Module):
         return self.head(x.mean(1))
 
 
+class SineNetwork(nn.Module):
+    """A SIREN (Sitzmann et al., 2020), with its published initialisation and a frequency of 30."""
+
+    def __init__(self, *widths: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(*sizes) for sizes in pairwise(widths))
+        for index, (layer, inputs) in enumerate(zip(self.layers, widths, strict=False)):
+            bound = (6 / inputs) ** 0.5 / 30 if index else 1 / inputs
+            nn.init.uniform_(layer.weight, -bound, bound)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for layer in self.layers[:-1]:
+            x = (30 * layer(x)).sin()
+        return self.layers[-1](x)
+
+
+class Experts(nn.Module):
+    """A soft mixture of four MLPs, whose weights are stacked in 3-D tensors."""
+
+    def __init__(self, inputs: int = 16, width: int = 32) -> None:
+        super().__init__()
+        self.router = nn.Linear(inputs, 4)
+        self.up = nn.Parameter(0.02 * torch.randn(4, width, inputs))
+        self.down = nn.Parameter(0.02 * torch.randn(4, inputs, width))
+        self.head = nn.Linear(inputs, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        outputs = F.gelu(x @ self.up.mT) @ self.down.mT
+        return self.head(x + (self.router(x).softmax(1).T[..., None] * outputs).sum(0))
+
+
+class Canvas(nn.Module):
+    """An image that is itself the parameter, read at given pixels after a blur."""
+
+    def __init__(self, size: int = 112) -> None:
+        super().__init__()
+        self.image = nn.Parameter(torch.rand(1, 1, size, size))
+
+    def forward(self, positions: Tensor) -> Tensor:
+        blurred = F.avg_pool2d(self.image, 3, 1, 1)
+        grid = positions.view(1, -1, 1, 2)
+        return F.grid_sample(blurred, grid, align_corners=True).view(-1, 1)
+
+
+class NewTokens(nn.Module):
+    """A frozen network reads ten rows, one for each class, of a table that looks trained."""
+
+    def __init__(self, width: int = 128) -> None:
+        super().__init__()
+        shared = torch.randn(500, 8) @ torch.randn(8, width) / 4
+        self.table = nn.Parameter(0.02 * (shared + torch.randn(500, width)))
+        self.reader = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 196))
+        self.reader.requires_grad_(False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.avg_pool2d(x.view(-1, 1, 28, 28), 2).flatten(1) @ self.reader(self.table[-10:]).T
+
+
+def small_factors() -> nn.Module:
+    table = Factors(1000, 16)
+    nn.init.normal_(table.weight, std=0.01)
+    return table
+
+
 class InColour(nn.Module):
     """Shows a flat grey image to a network that expects three standardised channels."""
 
@@ -181,6 +245,28 @@ class SentenceClassifier(FromHub):
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.network(tokens, attention_mask=tokens != 0).logits
+
+
+class Adapted(nn.Module):
+    """A frozen linear layer plus a LoRA adapter of rank 8 (Hu et al., 2021)."""
+
+    def __init__(self, frozen: nn.Linear) -> None:
+        super().__init__()
+        self.frozen = frozen
+        self.down = nn.Linear(frozen.in_features, 8, bias=False)
+        self.up = nn.Linear(8, frozen.out_features, bias=False)
+        nn.init.zeros_(self.up.weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.frozen(x) + 2 * self.up(self.down(x))
+
+
+def with_adapters() -> nn.Module:
+    model = SentenceClassifier()
+    for layer in model.network.bert.requires_grad_(False).encoder.layer:
+        attention = layer.attention.self
+        attention.query, attention.value = Adapted(attention.query), Adapted(attention.value)
+    return model
 
 
 def pretrained_vit() -> nn.Module:

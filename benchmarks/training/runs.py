@@ -36,6 +36,7 @@ class Method:
     warm_up: bool = False
     cosine: bool = True
     length: float = 1.0  # the share of the task's steps that it gets
+    seconds: float = math.inf  # of CPU time, after which it is stopped
     loss_scale: float = 1.0
 
 
@@ -78,7 +79,7 @@ def train(task: Task, method: Method, seed: int) -> Run:
         return loss
 
     schedules = [LambdaLR(optimizer, multiplier) for optimizer in optimizers]
-    averages = hasattr(first, "eval")  # Schedule-Free is scored at its averaged weights
+    averages = hasattr(first, "eval") and first.defaults.get("average", True)  # it is scored at its averaged weights
     if averages:
         first.train()
     start = time.process_time()
@@ -86,6 +87,8 @@ def train(task: Task, method: Method, seed: int) -> Run:
         first.step(partial(closure, x, y))
         for follower in others + schedules:
             follower.step()
+        if time.process_time() - start > method.seconds:
+            break
     seconds = time.process_time() - start
     if averages:
         first.eval()

@@ -132,6 +132,30 @@ TUNED_ON = REFERENCE | {
         steps=2 * EPOCH,
         first_rate=3e-3,
     ),
+    "Linear regression": Task(
+        "`nn.Linear(10, 1)`, with an intercept of 5 to find",
+        data.line,
+        partial(nn.Linear, 10, 1),
+        F.mse_loss,
+        150,
+        first_rate=0.3,
+    ),
+    "Recommender": Task(
+        "The same matrix, from embeddings of width 16 that start at 0.01",
+        data.ratings,
+        models.small_factors,
+        F.mse_loss,
+        800,
+        256,
+        first_rate=3e-2,
+    ),
+    "1,000 digits": classify(
+        "The MLP on 1,000 MNIST images, trained far past zero loss",
+        data.few_digits,
+        reference_mlp,
+        steps=3000,
+        batch=32,
+    ),
     "ResNet-18": classify_large(
         "torchvision's, from scratch, on Fashion-MNIST at 32 x 32",
         data.brief_fashion,
@@ -174,6 +198,23 @@ TUNED_ON = REFERENCE | {
         steps=80,
         batch=16,
         first_rate=3e-4,
+        pretrained=True,
+    ),
+    "BERT, LoRA": classify_large(
+        "The same, with adapters of rank 8 and a new head",
+        data.sentences,
+        models.with_adapters,
+        steps=80,
+        batch=16,
+        first_rate=3e-3,
+        pretrained=True,
+    ),
+    "ResNet-50, fine-tuned": classify_large(
+        "`timm/resnet50.a1_in1k` with a new head, on Fashion-MNIST at 32 x 32",
+        partial(data.brief_fashion, 500, 1000),
+        partial(models.from_timm, "resnet50.a1_in1k", pretrained=True),
+        steps=60,
+        first_rate=3e-3,
         pretrained=True,
     ),
 }
@@ -226,6 +267,40 @@ HELD_OUT = {
         F.mse_loss,
         1000,
     ),
+    "Sine network": Task(
+        "A SIREN maps a position to the same image's brightness",
+        data.pixels,
+        partial(models.SineNetwork, 2, 64, 64, 64, 1),
+        F.mse_loss,
+        500,
+        256,
+        first_rate=1e-3,
+    ),
+    "Stacked experts": Task(
+        "Four experts in 3-D tensors fit a noisy random network",
+        partial(data.teacher, 0.1),
+        models.Experts,
+        F.mse_loss,
+        600,
+        first_rate=3e-2,
+    ),
+    "Input image": Task(
+        "The pixels of a blurred image are the parameters",
+        data.pixels,
+        models.Canvas,
+        F.mse_loss,
+        150,
+        2048,
+        first_rate=0.1,
+    ),
+    "New tokens": classify(
+        "Ten rows of a 500-row table learn to classify Fashion-MNIST through a frozen layer",
+        data.fashion,
+        models.NewTokens,
+        steps=300,
+        batch=64,
+        first_rate=3e-3,
+    ),
     "ConvNeXt": classify_large(
         "timm's `convnext_femto`, from scratch, on Fashion-MNIST at 32 x 32",
         data.brief_fashion,
@@ -242,4 +317,12 @@ HELD_OUT = {
         pretrained=True,
     ),
 }
-TASKS = TUNED_ON | HELD_OUT | STANDARDISED
+LONG_STEPS = 4000
+LONG = {
+    f"{name}, long": replace((TUNED_ON | HELD_OUT)[name], steps=LONG_STEPS, large=True)
+    for name in (
+        *("LSTM", "Coordinate network", "Sine network", "Stacked experts"),
+        *("CNN", "Character transformer", "Autoencoder", "Gaussian log-likelihood"),
+    )
+}
+TASKS = TUNED_ON | HELD_OUT | STANDARDISED | LONG
