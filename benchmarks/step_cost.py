@@ -22,7 +22,7 @@ from benchmarks.harness import Headline, publish, race, table
 from benchmarks.training.models import CharacterModel
 from benchmarks.training.tasks import TASKS, Task
 from torchopt_ext import BFGS, LBFGS, AutoAdam, LineSearchGD, NewtonCG, PolyakAdam, SingleBetaAdam
-from torchopt_ext.optim.adam.rotated import REFRESH_EVERY
+from torchopt_ext.optim.adam.auto.update import REFRESH_EVERY
 
 Build = Callable[..., Optimizer]
 FUSED, FUSED_NAME = partial(AdamW, fused=True), "`AdamW(fused=True)`"

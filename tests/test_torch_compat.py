@@ -222,6 +222,42 @@ def test_fused_weight_norm():
     assert compat.is_custom_node(layer.weight.grad_fn)
 
 
+def test_a_grad_scaler_is_recognised_when_it_asks_about_unscaling():
+    askers = []
+
+    class Asked(torch.optim.SGD):
+        @property
+        def _step_supports_amp_scaling(self):
+            askers.append(sys._getframe(1).f_code)
+            return True
+
+        def step(self):
+            askers.append((float(self.grad_scale), float(self.found_inf)))
+
+    x, scaler = leaf(), torch.amp.GradScaler("cpu", 8.0)
+    scaler.scale(x.sum()).backward()
+    scaler.step(Asked([x]))
+    assert compat.is_grad_scaler_frame(askers[0]) and askers[1] == (8, 0)
+    assert not compat.is_grad_scaler_frame(sys._getframe().f_code)
+
+
+def test_max_norms_keep_a_nan():
+    norms = compat.max_norms([torch.tensor([1.0, -3.0]), torch.tensor([torch.nan, 2.0])])
+    assert norms[0] == 3 and norms[1].isnan()
+
+
+@pytest.mark.parametrize("skip", [None, False, True])
+def test_the_fused_kernel_gives_adams_direction(skip):
+    total, grad, mean, square = given = torch.rand(4, 3, 5, dtype=torch.float64)
+    expected = given.clone()
+    if not skip:
+        expected[2], expected[3] = 0.9 * mean + 0.1 * grad, 0.9 * square + 0.1 * grad**2
+        expected[0] += expected[2] / (expected[3].sqrt() + 0.01)
+    flag = None if skip is None else torch.tensor(skip)
+    compat.add_adam_direction(total, grad, mean, square, 0.9, 0.01, flag)
+    torch.testing.assert_close(given, expected)
+
+
 def test_every_name_has_a_test():
     names = re.findall(r"^(?:def )?([a-zA-Z]\w+)(?:\(| =)", inspect.getsource(compat), re.MULTILINE)
     tests = Path(__file__).read_text()

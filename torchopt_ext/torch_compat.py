@@ -122,3 +122,48 @@ def is_compiler_frame(code: CodeType) -> bool:
     `torch.distributions` for the whole process.
     """
     return code.co_qualname.startswith("_TorchDynamoContext.")
+
+
+def is_grad_scaler_frame(code: CodeType) -> bool:
+    """Whether `code` is where a GradScaler asks if an optimizer unscales its own gradients."""
+    return code.co_qualname == "GradScaler.step"
+
+
+# Kernels that torch's own optimizers and clipping use.
+
+
+def max_norms(tensors: list[Tensor]) -> list[Tensor]:
+    """The largest magnitude in each tensor, or NaN, in one launch."""
+    return list(torch._foreach_norm(tensors, torch.inf))
+
+
+def add_adam_direction(
+    total: Tensor,
+    grad: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    beta: float,
+    eps: float,
+    skip: Tensor | None,
+) -> None:
+    """In one pass, update the moments and add m / (sqrt(v) + eps) to `total`, unless `skip`.
+
+    All four must be contiguous. The public `adam` costs several times as much on a small tensor.
+    """
+    step = total.new_full((), torch.inf, dtype=torch.float32)  # at which bias correction is 1
+    torch._fused_adamw_(
+        [total],
+        [grad],
+        [mean],
+        [square],
+        [],
+        [step],
+        lr=-1.0,
+        beta1=beta,
+        beta2=beta,
+        weight_decay=0.0,
+        eps=eps,
+        amsgrad=False,
+        maximize=False,
+        found_inf=None if skip is None else skip.float(),
+    )

@@ -79,7 +79,9 @@ def train(task: Task, method: Method, seed: int) -> Run:
         return loss
 
     schedules = [LambdaLR(optimizer, multiplier) for optimizer in optimizers]
-    averages = hasattr(first, "eval") and first.defaults.get("average", True)  # it is scored at its averaged weights
+    averages = hasattr(first, "eval") and first.defaults.get(
+        "average", True
+    )  # it is scored at its averaged weights
     if averages:
         first.train()
     start = time.process_time()

@@ -1,104 +1,64 @@
 """Adam that needs no learning rate: rotated gradients, and steps in proportion to the weights."""
 
+import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .adam import relative_step, rotated
-from .adam.base import AdamBase, AdamRuntime, Closure, lr_of, scalar_zero
-from .adam.stack import ShardedStack, Stack, alike
-from .base import COUNT, FLAG, Rule
+from ..result import StepReport
+from ..torch_compat import is_grad_scaler_frame
+from .adam.auto import migration
+from .adam.auto.apply import swap_average
+from .adam.auto.cohort import Cohort, cohorts
+from .adam.auto.shards import reduce_together
+from .adam.auto.state import BASES, State, check_shapes, fit_to, new_state, shapes
+from .adam.auto.trained import measure
+from .adam.auto.update import update
+from .adam.base import AdamBase, AdamRuntime, Closure, scalar_zero
+from .base import COUNT, FLAG, FORMAT_VERSION, Rule, optional
 from .capture import refuse_capture
-from .distributed import FSDP1, is_sharded, require_shapes
+from .distributed import FSDP1, is_sharded, local, max_, placed_like, require_shapes
 
-# Trained weights that bring a reminder of `pretrained=True`. Fewer may be a special initialisation.
-MANY_WEIGHTS = 1_000_000
+# Optimizers whose `state_dict` has been taken. Its tensors are theirs, and change as they step.
+_LENDERS: "WeakSet[AutoAdam]" = WeakSet()
 
 
 @dataclass(eq=False)
-class _Runtime(AdamRuntime):
-    stacks: dict[tuple[int, ...], Stack] = field(default_factory=dict)  # by their parameters' ids
+class _AutoRuntime(AdamRuntime):
+    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "cancelled", "announced")
+
+    cohorts: dict[Any, Cohort] = field(default_factory=dict)
+    borrows: bool = False  # whether the state's tensors are still those that were loaded
+    cancelled: Tensor | int = 0
+    announced: int = 0  # cancelled steps that a warning has told of
 
 
 class AutoAdam(AdamBase):
-    """Adam for neural networks that needs no learning rate, no loss and no closure.
-
-    The direction is Adam's, taken in the eigenbases L and R of running averages of G G' and G' G,
-    where G is a weight matrix's gradient. The length is a share of the size of that matrix:
-
-        b    = min(beta, 1 - 1 / sqrt(t))
-        g    = L' G R
-        m    = b m + (1 - b) g
-        v    = b v + (1 - b) g^2
-        rate = lr min(t / 10, 1, sqrt(1000 / t)) max(share size, 0.1 steadiness growth)
-        W    = W - rate (L (m / sqrt(v + eps^2 mean(v))) R' + weight_decay W)
-
-    - `size` is the RMS of W, at most what it was at the start and at least sqrt(2 / n), where n is
-      the longer side. A bias or a gain has size 0.1 max(RMS, 1) and is not rotated.
-    - `share` is 0.1, times sqrt(min(100, 4 rows) / columns) if that is below 1.
-    - With `pretrained=True`, `share` is at most 0.01, and `share size` at most 0.07 / columns
-      unless a batch norm follows. A matrix that is zero or looks like random draws, such as a new
-      head or a LoRA adapter, gets a share of up to 0.02.
-    - `growth` is the rise in W's RMS since the start, and `steadiness` is mean(m^2) / mean(v).
-      They let weights that have far to go speed up for as long as the gradient keeps its direction.
-
-    A convolution is a matrix with a row for each output channel. L and R are block-diagonal, and a
-    side longer than 256 is rotated only if it is the shorter one. The bases and the rate are
-    refreshed every 20 steps. Rescaling the loss changes nothing but rounding. Warm-up is built in;
-    a schedule that takes `lr` to zero by the end of the run gives the best results.
-
-    A NaN or infinite gradient cancels the step. Only the first step may sync with the host, to warn
-    if a large model looks trained and `pretrained` is not set. Half-precision parameters are
-    updated in float32. It works under DDP, FSDP2, tensor parallelism and `ZeroRedundancyOptimizer`.
-
-    The rotation is from Vyas et al., "SOAP" (arXiv 2409.11321), the single beta from Orvieto and
-    Gower (arXiv 2505.21829), the rising beta and steps in proportion to the weights from Shazeer
-    and Stern, "Adafactor" (arXiv 1804.04235), and steps that grow with the distance travelled from
-    Ivgi et al., "DoG" (arXiv 2302.12022).
-
-    Args:
-        params: Parameters, or groups of them.
-        lr: A multiplier on the step, for schedulers and groups. Leave it at 1.
-        pretrained: Whether the model has been trained already, so that it needs small steps. Leave
-            it as it was when you resume a run from the optimizer's state.
-        weight_decay: Decoupled, as in AdamW, with each tensor's rate as the learning rate.
-        maximize: Whether to climb instead.
-        beta: The decay of m and v. `OneCycleLR` and `CyclicLR` cycle it as the momentum.
-        eps: The least value of the denominator, as a share of the gradient's RMS.
-        block_size: The length of the blocks of L and R; each side takes its nearest divisor. Time
-            and the memory for the bases grow with it. 1 turns the rotation off.
-
-    Example:
-        >>> model, x = torch.nn.Linear(2, 1), torch.eye(2)
-        >>> optimizer = AutoAdam(model.parameters())
-        >>> for _ in range(200):
-        ...     optimizer.zero_grad()
-        ...     (model(x) - 3).square().mean().backward()
-        ...     optimizer.step()
-        >>> model(x).detach().round().flatten()
-        tensor([3., 3.])
-    """
+    """Adam for neural networks that needs no learning rate, no loss and no closure."""
 
     _name = "AutoAdam"
     _rules: ClassVar[Mapping[str, Rule]] = {
         **AdamBase._rules,
-        "pretrained": FLAG,
+        "pretrained": optional(FLAG),
+        "average": FLAG,
         "block_size": COUNT,
     }
-    _runtime_type = _Runtime
-    _runtime: _Runtime
+    _runtime_type = _AutoRuntime
+    _runtime: _AutoRuntime
 
     def __init__(
         self,
         params: ParamsT,
         lr: float = 1.0,
         *,
-        pretrained: bool = False,
+        pretrained: bool | None = None,
+        average: bool = False,
         weight_decay: float = 0.0,
         maximize: bool = False,
         beta: float = 0.95,
@@ -108,6 +68,8 @@ class AutoAdam(AdamBase):
         defaults = {
             "lr": lr,
             "pretrained": pretrained,
+            "average": average,
+            "training": True,
             "weight_decay": weight_decay,
             "maximize": maximize,
             "beta": beta,
@@ -117,7 +79,6 @@ class AutoAdam(AdamBase):
         super().__init__(params, defaults)
         self._warn_if_lr_is_small()
 
-    @torch.no_grad()
     def step(self, closure: Closure | None = None, *, loss: Tensor | float | None = None) -> Any:
         """Make one update from `.grad`, after calling `closure` if there is one. Return the loss.
 
@@ -126,6 +87,83 @@ class AutoAdam(AdamBase):
             loss: It is only checked and reported, and lets one loop serve `PolyakAdam` too.
         """
         refuse_capture(self._name)
+        # The work is in fused kernels already, and tracing would compile each shape and phase anew.
+        step = torch.compiler.disable(self._step) if torch.compiler.is_compiling() else self._step
+        return step(closure, loss)
+
+    def eval(self) -> None:
+        """With `average=True`, put the averaged weights into the model, to score or export it."""
+        self._set_mode(training=False)
+
+    def train(self) -> None:
+        """Undo `eval`, bit for bit, so that training can go on."""
+        self._set_mode(training=True)
+
+    @property
+    def report(self) -> StepReport | None:
+        """What the last step did. Reading it syncs with the host, and warns of cancelled steps.
+
+        `step_size` is the learning rate that was used, as the RMS over all weights. `details` has
+        the count of `cancelled_steps`, and the `max_boost` of any tensor.
+        """
+        self._warn_of_cancelled_steps()
+        return super().report
+
+    @report.setter
+    def report(self, report: StepReport | None) -> None:
+        self._runtime.report, self._runtime.rejected = report, None
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state and the options, as for any optimizer. It warns of cancelled steps."""
+        self._warn_of_cancelled_steps()
+        _LENDERS.add(self)
+        return super().state_dict()
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """True to a GradScaler, which then leaves the skipping to us, and needs no host sync.
+
+        Lightning asks too, and would refuse to clip the gradients.
+        """
+        return is_grad_scaler_frame(sys._getframe(1).f_code)
+
+    @torch.no_grad()
+    def _step(self, closure: Closure | None, loss: Any) -> Any:
+        self._check_can_step()
+        returned = self._call(closure).loss
+        loss = returned if loss is None else loss
+        grads, partition = self._gradients(), self._partition()
+        if not grads and not partition:
+            self._report_no_step(closure)
+            return loss
+
+        zero = scalar_zero(partition.params if partition else list(grads))
+        value = None if loss is None else self._shared_loss(loss, zero)
+        is_fresh = self._may_be_priming()
+        if grads:
+            self._make_state()
+        active = cohorts(self.param_groups, self.state, self._runtime.cohorts)
+        loss_scale = getattr(self, "grad_scale", None)
+        norms, norm = self._max_norms(active, grads, loss_scale, zero)
+        if not grads:  # this rank only helped the others to decide
+            self._report_no_step(closure)
+            return loss
+
+        rejected = self._count_if_cancelled(norm, value)
+        skip = None if rejected.is_cpu else rejected  # reading it there would sync with the host
+        step_size = boost = zero
+        if active and not (is_fresh and not norm) and (skip is not None or not rejected):
+            with torch.autocast(zero.device.type, enabled=False):
+                if new := [p for each in active if not each.states[0]["step"] for p in each.params]:
+                    measure(new, partition.params if partition else list(self.state), self.state)
+                step_size, boost = update(active, grads, norms, loss_scale, skip)
+        details = {"cancelled_steps": self._runtime.cancelled, "max_boost": boost}
+        self._report_step(
+            closure, rejected, loss=value, step_size=step_size, grad_norm=norm, details=details
+        )
+        return loss
+
+    def _check_can_step(self) -> None:
         require_shapes(self._name, self, self._runtime.given)
         partition = self._partition()
         if partition and partition.wrapper == FSDP1:
@@ -134,119 +172,136 @@ class AutoAdam(AdamBase):
                 "FSDP2 (torch.distributed.fsdp.fully_shard; in Lightning, ModelParallelStrategy), "
                 f"or keep {FSDP1} and use SingleBetaAdam."
             )
+        if partition and any(group["average"] for group in self.param_groups):
+            raise RuntimeError(
+                f"Under {partition.wrapper} each rank would average only a part of the model. Use "
+                "DDP or FSDP2, or else average=False and a cosine schedule."
+            )
+        if not all(group["training"] for group in self.param_groups) and not self._may_be_priming():
+            raise RuntimeError(
+                "AutoAdam is in eval mode, in which the model holds the averaged weights. Call "
+                "optimizer.train() before the forward pass of the next step."
+            )
         self._warn_if_cycle_is_low()
-        returned = self._call(closure).loss
-        loss = returned if loss is None else loss
-        params = self._with_gradients()
-        if not params and not partition:
-            self._report_no_step(closure)
-            return loss
 
-        zero = scalar_zero(partition.params if partition else params)
-        value = None if loss is None else self._shared_loss(loss, zero)
-        norm = self._max_norm(params, zero)
-        if not params:  # this rank only helped the others to decide
-            self._report_no_step(closure)
-            return loss
-        rejected = norm > torch.finfo(norm.dtype).max ** (1 / 3)  # a sum of squares could overflow
-        if value is not None:
-            rejected |= ~value.isfinite()
+    def _gradients(self) -> dict[Tensor, Tensor]:
+        """Each gradient that there is, dense and split over the ranks as its parameter is."""
+        grads = {p: p.grad for g in self.param_groups for p in g["params"] if p.grad is not None}
+        for param, grad in grads.items():
+            if is_sharded(param):
+                param.grad = grads[param] = placed_like(param, grad)
+            elif grad.layout != torch.strided:
+                grads[param] = grad.to_dense()
+        return grads
 
-        priming = self._may_be_priming() and not norm
-        self._make_state()
-        skip = None if rejected.is_cpu else rejected  # reading it there would sync with the host
-        if not priming and (skip is not None or not rejected):
-            stacks = self._stacks()
-            with torch.autocast(zero.device.type, enabled=False):
-                self._measure([pair for pair in stacks if pair[1].states[0]["step"] == 0])
-                for group, stack in stacks:
-                    _move(stack, group, skip)
-        step_size = torch.where(rejected, zero, lr_of(self.param_groups[0]))
-        self._report_step(closure, rejected, loss=value, step_size=step_size, grad_norm=norm)
-        return loss
+    def _max_norms(
+        self,
+        active: Sequence[Cohort],
+        grads: Mapping[Tensor, Tensor],
+        loss_scale: Tensor | None,
+        zero: Tensor,
+    ) -> tuple[list[Tensor], Tensor]:
+        """Each cohort's gradients' max-norms, and the largest of any rank. NaN gives infinity."""
+        norms = [cohort.max_norms(grads) for cohort in active]
+        reduce_together(max_, zip(norms, (cohort.shard_groups for cohort in active), strict=True))
+        if loss_scale is not None:
+            norms = [each / loss_scale.to(each.device) for each in norms]
+        largest = torch.stack([zero, *(each.max().to(zero) for each in norms)]).max()
+        groups = list(dict.fromkeys(group for each in active for group in each.shard_groups))
+        partition = self._partition()
+        # With one group, every rank has heard from all the others already.
+        max_(largest, [partition.group] if partition else groups if len(groups) > 1 else [])
+        return norms, largest.nan_to_num_(nan=torch.inf, posinf=torch.inf)
 
-    def _measure(self, stacks: list[tuple[dict[str, Any], Stack]]) -> None:
-        """Note what the weights are like before their first step."""
-        at_risk = []
-        for group, stack in stacks:
-            weights = stack.weights()
-            with stack.state() as state:
-                state["initial_rms"].copy_(relative_step.rms(weights))
-                state["trained"][:] = stack.is_vector or relative_step.looks_trained(weights)
-                if not group["pretrained"] and not stack.is_vector:
-                    at_risk.append((state["trained"], weights[0].numel()))
-        total = sum(flags.numel() * entries for flags, entries in at_risk)
-        if total >= MANY_WEIGHTS and sum(int(flags.sum()) * n for flags, n in at_risk) > total / 2:
+    def _count_if_cancelled(self, norm: Tensor, loss: Tensor | None) -> Tensor:
+        """Whether to cancel the step. Overflow under a GradScaler is routine, and not counted."""
+        rejected = norm.isinf() if loss is None else norm.isinf() | ~loss.isfinite()
+        counted = rejected
+        if (found_inf := getattr(self, "found_inf", None)) is not None:
+            overflowed = local(found_inf).to(norm.device).reshape(()) > 0
+            rejected, counted = rejected | overflowed, rejected & ~overflowed
+        before = self._runtime.cancelled
+        self._runtime.cancelled = counted + (
+            before.to(norm.device) if isinstance(before, Tensor) else before
+        )
+        return rejected
+
+    def _warn_of_cancelled_steps(self) -> None:
+        runtime = self._runtime
+        cancelled = int(runtime.cancelled)
+        if cancelled > runtime.announced:
+            new, runtime.announced = cancelled - runtime.announced, cancelled
             warnings.warn(
-                "Most of these weights do not look random, and AutoAdam's steps for a new model "
-                "would erase what they have learnt. To fine-tune, pass pretrained=True.",
-                stacklevel=2,
+                f"AutoAdam has cancelled {new} {'step' if new == 1 else 'steps'}, in which the "
+                "loss or a gradient was NaN or infinite. Check the data, and the loss for a log of "
+                "zero or an overflow.",
+                stacklevel=3,
             )
 
-    def _stacks(self) -> list[tuple[dict[str, Any], Stack]]:
-        """The parameters that have gradients, in stacks that are kept from step to step."""
-        old, new, found = self._runtime.stacks, {}, []
+    @torch.no_grad()
+    def _set_mode(self, *, training: bool) -> None:
         for group in self.param_groups:
-            for params in alike((p for p in group["params"] if p.grad is not None), self.state):
-                key = tuple(map(id, params))
-                if key in old and old[key].is_current(self.state):
-                    new[key] = old.pop(key)
-                else:
-                    kind = ShardedStack if is_sharded(params[0]) else Stack
-                    new[key] = kind(params, [self.state[param] for param in params])
-                found.append((group, new[key]))
-        for stack in old.values():
-            stack.release()
-        self._runtime.stacks = new
-        return found
+            if not group["average"] or group["training"] == training:
+                continue
+            self._own_state()
+            for param in group["params"]:
+                state = self.state.get(param, {})
+                if state.get("step") and "average" in state:
+                    if not training:
+                        fit_to(param, state, averaging=True)
+                    swap_average(param, state, into_model=not training)
+            group["training"] = training
 
     def _make_state(self) -> None:
+        self._own_state()
         for group in self.param_groups:
             for param in group["params"]:
-                if (param.requires_grad or param.grad is not None) and not self.state[param]:
-                    self.state[param] = rotated.new_state(param, int(group["block_size"]))
+                if (state := self.state.get(param)) and migration.is_version_1(state):
+                    fit_to(param, state, group["average"])
+                    migration.to_version_2(param, state, group["block_size"], group["pretrained"])
+                elif not state and (param.requires_grad or param.grad is not None):
+                    self.state[param] = new_state(param, group["block_size"])
+                    fit_to(param, self.state[param], group["average"])
+            group["format_version"] = FORMAT_VERSION
 
-    def _restored(self, param: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
+    def _restored(self, param: Tensor, saved: State) -> State:
+        """The saved tensors themselves, so that a resume does not hold the state twice."""
         if not saved:
             return {}
         group = next(g for g in self.param_groups if any(p is param for p in g["params"]))
-        state = rotated.new_state(param, int(group["block_size"]))
-        if unknown := (set(saved) - set(state)) & set(rotated.BASES):
-            raise ValueError(_MISFIT.format(f"a {unknown.pop()} that does not fit the shape"))
-        for name, tensor in state.items():
-            if name == "step" or (name == "remainder" and name not in saved):
-                continue
-            if name not in saved or saved[name].shape != tensor.shape:
-                raise ValueError(_MISFIT.format(f"no {name} of shape {tuple(tensor.shape)}"))
-            tensor.copy_(saved[name])
-        return state | {"step": int(saved["step"])}
+        shapes_of = migration.shapes_in_1 if migration.is_version_1(saved) else shapes
+        wanted = shapes_of(param, group["block_size"])
+        check_shapes(saved, dict.fromkeys(set(BASES) & set(saved)) | wanted)
+        moved = {k: v.to(param.device) for k, v in saved.items() if isinstance(v, Tensor)}
+        return moved | {"step": int(saved["step"])}
+
+    def _install(self, state: dict[Tensor, State]) -> None:
+        live = {_memory(t) for other in _LENDERS if other is not self for *_, t in other._tensors()}
+        self._runtime.cohorts.clear()
+        super()._install(state)
+        self._runtime.borrows = True
+        if any(_memory(tensor) in live for *_, tensor in self._tensors()):
+            self._own_state()
+
+    def _own_state(self) -> None:
+        """Copy loaded tensors before they change. One by one, so that each can be freed in turn."""
+        if self._runtime.borrows:
+            for state, name, tensor in self._tensors():
+                state[name] = tensor.detach().clone(memory_format=torch.contiguous_format)
+            self._runtime.borrows = False
+
+    def _tensors(self) -> Iterator[tuple[State, str, Tensor]]:
+        for state in self.state.values():
+            yield from ((state, name, v) for name, v in state.items() if isinstance(v, Tensor))
+
+    def _upgrade(self, group: dict[str, Any], states: dict[Tensor, State]) -> None:
+        """Version 1 is migrated by the next step, which all ranks take together."""
+        if group["format_version"] == 1:
+            group["training"] = self.defaults["training"] = True
+            for state in states.values():  # a partial load of a distributed checkpoint has these
+                for name in migration.ADDED_IN_2:
+                    state.pop(name, None)
 
 
-_MISFIT = (
-    "This state has {} for one of the parameters. Build the optimizer on the same model, in the "
-    "same order, and with the same block_size."
-)
-
-
-def _move(stack: Stack, group: dict[str, Any], skip: Tensor | None) -> None:
-    """Make one step, or if the 0-d `skip` is true, one that has no weight and no length."""
-    for entry in stack.states:
-        entry["step"] += 1
-    step, grads = stack.states[0]["step"], stack.gradients()
-    on: float | Tensor = 1.0
-    if skip is not None:
-        skip = skip.to(grads.device)
-        grads, on = grads.masked_fill(skip, 0), (~skip).to(grads.dtype)
-    beta = group["momentum" if "max_momentum" in group else "beta"]  # is it cycled?
-    with stack.state() as state:
-        rotated.follow_eigenbasis(grads, state, step, on)
-        if rotated.is_refresh(step):
-            kind = stack.is_vector, group["pretrained"]
-            state["rate"].copy_(relative_step.rate(stack.weights(), grads, state, *kind))
-        rate = state["rate"] * (lr_of(group) * relative_step.schedule(step) * on)
-        signed = -rate if group["maximize"] else rate
-        weight = max(1 - beta, step**-0.5)  # early gradients go stale sooner
-        steps = rotated.steps(grads, state, signed, weight * on, group["eps"])
-        if group["weight_decay"]:
-            steps.addcmul_(stack.weights(), rate * group["weight_decay"])
-        stack.subtract(steps, state.get("remainder"))
+def _memory(tensor: Tensor) -> int:
+    return local(tensor).untyped_storage().data_ptr()

@@ -39,9 +39,12 @@ TABLE = [
 ]
 
 
-def over(*orders):
-    rows = [row for row in TABLE if row.order in orders]
+def among(rows):
     return pytest.mark.parametrize("row", rows, ids=lambda row: row.name)
+
+
+def over(*orders):
+    return among([row for row in TABLE if row.order in orders])
 
 
 every, searching, second_order, single_call = over(0, 1, 2), over(1, 2), over(2), over(0)

@@ -7,6 +7,8 @@ import torch
 from torch import nn
 
 from tests.optim.contract.table import (
+    TABLE,
+    among,
     assert_close,
     assert_same,
     batch,
@@ -15,7 +17,6 @@ from tests.optim.contract.table import (
     flat,
     network,
     ordinary,
-    over,
     reference,
     searching,
     train,
@@ -211,13 +212,16 @@ def embed(row, sparse):
     return table.weight
 
 
-@over(1)
+TAKING_SPARSE = [row for row in TABLE if row.order == 1 or row.name == "AutoAdam"]
+
+
+@among(TAKING_SPARSE)
 @pytest.mark.cpu_only
 def test_sparse_gradients_match_dense_ones(row):
     assert_close(embed(row, sparse=True), embed(row, sparse=False))
 
 
-@over(0, 2)
+@among([row for row in TABLE if row not in TAKING_SPARSE])
 @pytest.mark.cpu_only
 def test_sparse_gradients_are_refused_by_name(row):
     with pytest.raises((ValueError, RuntimeError), match="sparse=False"):

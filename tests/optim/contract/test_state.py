@@ -16,6 +16,7 @@ from tests.optim.contract.table import (
     assert_same,
     checkpoint_of,
     every,
+    flat,
     network,
     reference,
     searching,
@@ -202,7 +203,12 @@ def test_a_state_saved_in_format_1_still_loads_whole(row):
             torch.equal(loaded[k].cpu(), v) if torch.is_tensor(v) else loaded[k] == v
             for k, v in entry.items()
         )
-    assert_close(train(model, optimizer, [5]), saved["next"])
+    before, after = flat(model.parameters()), train(model, optimizer, [5])
+    if row.name == "AutoAdam":  # whose rule has changed, so it takes a step much like the old one
+        old_step = saved["next"].to(after) - before
+        assert (after - before - old_step).norm() < 0.1 * old_step.norm()
+    else:
+        assert_close(after, saved["next"])
 
 
 if __name__ == "__main__":  # python -m tests.optim.contract.test_state writes the missing files

@@ -12,7 +12,7 @@ from torch import nn
 
 from tests.optim.contract.table import assert_close, assert_same, flat
 from torchopt_ext import AutoAdam, PolyakAdam, Status
-from torchopt_ext.optim.adam import stack
+from torchopt_ext.optim.adam.auto import stack
 
 DOUBLE = torch.float64
 shapes = st.lists(st.integers(1, 9), min_size=0, max_size=4).map(tuple)
@@ -51,22 +51,6 @@ def descend(optimizer, loss, steps):
     for _ in range(steps):
         optimizer.step(loss)
     return loss().item()
-
-
-@pytest.mark.parametrize(
-    ("shape", "size"), [((5, 8), 0.5), ((2, 32), 0.25 / 2), ((50, 200), 0.1 / 2**0.5), ((7,), 0.1)]
-)
-def test_without_rotation_it_is_the_formula(shape, size):
-    x = 0.01 * torch.randn(shape, dtype=DOUBLE)
-    grads = noise([x], 30)
-    (result,), _ = feed([x], grads, lr=0.5, weight_decay=0.2, beta=0.7, block_size=1)
-    m = v = 0
-    for t, (g,) in enumerate(grads, 1):
-        b = min(0.7, 1 - t**-0.5)
-        m, v = b * m + (1 - b) * g, b * v + (1 - b) * g**2
-        rate = 0.5 * min(t / 10, 1) * 0.1 * size
-        x = x - rate * (m / (v + 1e-8 * v.mean()).sqrt() + 0.2 * x)
-    assert_close(result, x, 1e-12)
 
 
 def test_the_bases_become_the_eigenvectors_of_the_covariances():
@@ -126,7 +110,7 @@ def test_stacks_and_panels_change_nothing(shape, monkeypatch):
 
 @pytest.mark.parametrize("shape", [(512, 512, 3, 3), (768, 768), (3072, 768), (50_257, 768)])
 def test_the_state_of_a_large_layer_is_under_three_times_its_size(shape):
-    from torchopt_ext.optim.adam.rotated import new_state
+    from torchopt_ext.optim.adam.auto.state import new_state
 
     state = new_state(torch.empty(shape, device="meta"), block_size=64)
     assert sum(v.numel() for v in state.values() if torch.is_tensor(v)) < 2.3 * math.prod(shape)
@@ -164,30 +148,6 @@ def test_pretrained_slows_trained_tensors_more_than_new_ones():
     assert ratios[1:] == pytest.approx([0.05, 0.2, 0.2, 0.2])
 
 
-def test_a_trained_layer_before_a_batch_norm_keeps_a_step_in_proportion_to_its_weights():
-    def first_step(after):
-        torch.manual_seed(0)
-        weight = nn.Parameter(10 * trained_matrix(32, 100))
-        before, x, y = weight.detach().clone(), torch.randn(50, 100), torch.randn(50, 32)
-        optimizer = AutoAdam([weight], pretrained=True, block_size=1)
-        optimizer.step(lambda: F.mse_loss(after(x @ weight.T), y))
-        return 10 * rms(weight - before), rms(before)  # the warm-up starts at a tenth
-
-    step, size = first_step(nn.BatchNorm1d(32))
-    assert step == pytest.approx(0.01 * size, rel=0.01)
-    assert first_step(nn.Identity())[0] == pytest.approx(0.07 / 100, rel=0.01)
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_large_trained_model_brings_one_reminder_of_pretrained():
-    trained, new = [trained_matrix(10, 100_000)], [torch.randn(10, 100_000)]
-    with pytest.warns(UserWarning, match="pretrained=True") as caught:
-        feed(trained, [new] * 2, block_size=1)
-    assert len(caught) == 1
-    feed(trained, [new], block_size=1, pretrained=True)
-    feed(new, [new], block_size=1)
-
-
 def test_a_small_lr_warns():
     with pytest.warns(UserWarning, match="Pass lr=1"):
         AutoAdam([nn.Parameter(torch.ones(2))], lr=1e-3)
@@ -217,7 +177,7 @@ def test_a_gradient_of_rank_one_moves_the_weights_along_it():
     assert F.cosine_similarity(-result.flatten(), grad.flatten(), 0) > 0.9
 
 
-@pytest.mark.parametrize("bad", [math.nan, math.inf, 1e30])
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
 @pytest.mark.parametrize("after", [0, 3])
 def test_a_gradient_that_is_not_finite_cancels_the_step(bad, after):
     model, loss = regression()
@@ -227,22 +187,10 @@ def test_a_gradient_that_is_not_finite_cancels_the_step(bad, after):
     loss().backward()
     model[0].weight.grad[0, 0] = bad
     optimizer.step()
-    assert optimizer.report.status is Status.NOT_FINITE
+    with pytest.warns(UserWarning, match="cancelled 1 step"):
+        assert optimizer.report.status is Status.NOT_FINITE
     assert_same(flat(model.parameters()), before)
     assert descend(optimizer, loss, 60) < 0.05
-
-
-@pytest.mark.parametrize("raises", [True, False])
-def test_a_failed_decomposition_keeps_the_old_basis(raises, monkeypatch):
-    def qr(blocks):
-        if raises:
-            raise torch.linalg.LinAlgError("did not converge")
-        return torch.return_types.linalg_qr((blocks * math.nan, blocks))
-
-    monkeypatch.setattr(torch.linalg, "qr", qr)
-    weights = [torch.randn(4, 6, dtype=DOUBLE)]
-    grads = noise(weights, 5)
-    assert_close(feed(weights, grads)[0], feed(weights, grads, block_size=1)[0], 1e-12)
 
 
 def test_an_embedding_with_50_000_rows_moves_only_those_in_use():

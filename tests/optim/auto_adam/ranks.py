@@ -1,0 +1,109 @@
+"""What each of three gloo processes runs: `python -m tests.optim.auto_adam.ranks FOLDER RANK`."""
+
+import datetime
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.tensor import Replicate, Shard, distribute_tensor
+
+from torchopt_ext import AutoAdam
+
+# In blocks of 4: shards that split one, that lie within one, that are empty and that line up; a
+# side that is not rotated, a convolution, stacked experts, a vector and a table with one long side.
+SHAPES = [(20, 8), (4, 300), (2, 6), (24, 300), (300, 8), (8, 2, 2, 2), (4, 5, 8), (7,), (1, 6, 4)]
+STEPS, SAVED_AT, CANCELLED_AT = 25, 18, 7  # the bases are refreshed before and after the save
+
+
+def build(dtype=torch.float64, place=lambda tensor: tensor):
+    torch.manual_seed(0)
+    weights = [0.1 * (torch.randn(shape) + torch.randn(shape[1:])) for shape in SHAPES]
+    model = nn.ParameterList(place(weight.to(dtype)) for weight in weights)
+    return model, AutoAdam(model.parameters(), block_size=4, weight_decay=0.1, average=True)
+
+
+def train(model, optimizer, steps, place=lambda tensor: tensor):
+    for step in steps:
+        torch.manual_seed(step)
+        for index, param in enumerate(model):
+            grad = (torch.randn(param.shape) + 0.1 * index).to(param.dtype)
+            if step == CANCELLED_AT and index == 2:
+                grad[0, 0] = torch.nan
+            param.grad = place(grad)
+        optimizer.step()
+
+
+def outcome(model, optimizer):
+    """The weights and their average."""
+
+    def whole():
+        return [p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for p in model]
+
+    with torch.no_grad():
+        last = whole()
+        optimizer.eval()
+        return last + whole()
+
+
+def checkpoint(model, optimizer):
+    return dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+
+
+def resume(model, optimizer, folder, **options):
+    states = checkpoint(model, optimizer)
+    dcp.load(states, checkpoint_id=folder, **options)
+    set_state_dict(
+        model, optimizer, model_state_dict=states["model"], optim_state_dict=states["optimizer"]
+    )
+
+
+def placer(mesh, *placements):
+    def place(tensor):
+        fitting = [Shard(0) if how.is_shard(tensor.ndim) else how for how in placements]
+        return distribute_tensor(tensor, mesh, fitting, src_data_rank=None)
+
+    return place
+
+
+def run(place, dtype=torch.float64):
+    pair = build(dtype, place)
+    train(*pair, range(STEPS), place)
+    return outcome(*pair)
+
+
+def main(folder, rank):
+    warnings.simplefilter("ignore")
+    store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=200)
+    dist.init_process_group("gloo", init_method=store, rank=rank, world_size=3, timeout=timeout)
+    three, two = DeviceMesh("cpu", [0, 1, 2]), DeviceMesh("cpu", [0, 1])
+    by_three, by_two = placer(three, Shard(0)), placer(two, Shard(0))
+    pair = build(place=by_three)
+    train(*pair, range(SAVED_AT), by_three)
+    dcp.save(checkpoint(*pair), checkpoint_id=folder / "checkpoint")
+    train(*pair, range(SAVED_AT, STEPS), by_three)
+    results = {
+        "three ranks": outcome(*pair),
+        "hybrid": run(placer(DeviceMesh("cpu", [[0, 1, 2]]), Replicate(), Shard(0))),
+        "bfloat16": run(by_three, torch.bfloat16),
+    }
+    if rank < 2:
+        results["two ranks"] = run(by_two)
+        results["by columns"] = run(placer(two, Shard(1)))
+        pair = build(place=by_two)
+        resume(*pair, folder / "checkpoint", process_group=two.get_group())
+        train(*pair, range(SAVED_AT, STEPS), by_two)
+        results["saved by three, resumed by two"] = outcome(*pair)
+    if rank == 0:
+        torch.save(results, folder / "results.pt")
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]))

@@ -1,0 +1,64 @@
+"""Adam's direction in the eigenbasis of the gradient's covariances, as in SOAP."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....torch_compat import add_adam_direction
+from .eigenbasis import Rotation
+from .state import Scalars
+
+# A gradient is clipped at this multiple of the peak, so that a spike cannot fill the moments.
+SPIKE = 10
+FLOOR = 1.0
+
+
+class Moments(NamedTuple):
+    """The averages of the rotated gradient and of its square, as stacks of matrices."""
+
+    mean: Tensor
+    square: Tensor
+
+
+def normaliser(norms: Tensor, scalars: Scalars) -> Tensor:
+    """Note the gradients' max-norms, and return the factors that put them in units of their peak.
+
+    No scale of the loss can then overflow a square, and `eps` is a share of the peak. The peak
+    decays as 1 / t, and only two large gradients in a row raise it. A norm of 0 changes nothing.
+    """
+    peak, last, seen = scalars.peak, scalars.last_norm, norms > 0
+    unit = torch.where(peak > 0, peak, norms)
+    clipped = norms.minimum(SPIKE * unit)
+    decayed = peak.addcdiv(peak, scalars.updates + 1, value=-1)
+    torch.where(seen, decayed.maximum(clipped.minimum(last)), peak, out=peak)
+    torch.where(seen, clipped, last, out=last)
+    unit = unit.maximum(peak).maximum(norms / SPIKE)
+    return unit.clamp_min_(torch.finfo(unit.dtype).tiny).reciprocal_()
+
+
+def rotated_adam(
+    rotated: Tensor, moments: Moments, basis: Rotation, beta: float, eps: float, skip: Tensor | None
+) -> Tensor:
+    """Add a rotated gradient to the moments, and return m / (sqrt(v) + eps), rotated back.
+
+    If the 0-d `skip` is true, the moments stay as they are and the direction is zero.
+    """
+    direction = torch.zeros_like(rotated)
+    add_adam_direction(direction, rotated, *moments, beta, eps, skip)
+    return basis(direction)
+
+
+def slope(rotated: Tensor, moments: Moments, eps: float) -> Tensor:
+    """The inner product of a rotated gradient with the last direction, which the moments give."""
+    last = moments.square.sqrt().add_(eps)
+    torch.div(moments.mean, last, out=last)
+    return last.mul_(rotated).sum((1, 2), keepdim=True)
+
+
+def change_basis(moments: Moments, change: Rotation) -> None:
+    """With one beta, v - m^2 is a variance, and variances add with squared weights."""
+    mean, square = moments
+    variance = change.squared()(square.addcmul_(mean, mean, value=-1).clamp_min_(0))
+    mean.copy_(change(mean))
+    torch.addcmul(variance, mean, mean, out=square)

@@ -1,0 +1,82 @@
+"""AutoAdam's state of format version 1, which is kept as it was loaded until the next step."""
+
+import torch
+from torch import Tensor
+
+from ...distributed import is_sharded, local, max_
+from .direction import Moments, change_basis
+from .eigenbasis import Rotation
+from .rate import Geometry, least_rate
+from .shards import Gathered, shard_of
+from .state import (
+    BASES,
+    COVARIANCES,
+    MOMENTS,
+    Scalars,
+    State,
+    basis_shapes,
+    identity,
+    matrix_shape,
+    real_shape,
+)
+
+ADDED_IN_2 = ("updates", "mass", "peak", "last_norm", "among_trained", "log_boost", "average")
+
+
+def matrix_shape_in_1(param: Tensor) -> tuple[int, int]:
+    """Version 1 took the first axis longer than 1 for the rows, in a stack of matrices too."""
+    rows = next((length for length in real_shape(param) if length > 1), 1)
+    return rows, torch.Size(real_shape(param)).numel() // rows
+
+
+def is_version_1(state: State) -> bool:
+    return "peak" not in state
+
+
+def shapes_in_1(param: Tensor, block_size: int) -> dict[str, tuple[int, ...]]:
+    found = dict.fromkeys(MOMENTS, real_shape(param))
+    for side, shape in basis_shapes(matrix_shape_in_1(param), block_size).items():
+        found |= {BASES[side]: shape, COVARIANCES[side]: shape}
+    return found | dict.fromkeys(("initial_rms", "trained", "rate"), (1, 1))
+
+
+def to_version_2(param: Tensor, state: State, block_size: int, pretrained: bool | None) -> None:
+    """Version 1 kept the moments in the gradient's own units, and the covariances unrotated.
+
+    The boost starts where it gives the rate that was saved, so that the step does not jump.
+    """
+    if matrix_shape_in_1(param) != matrix_shape(param):
+        _restart_rotation(param, state, block_size)
+    shard, rate, steps = shard_of(param), state["rate"], state["step"]
+    largest = torch.cat([shard.read(state["exp_avg_sq"]).flatten(), rate.new_zeros(1)]).max()
+    peak = max_(largest.sqrt(), shard.groups)
+    unit = torch.where(peak > 0, peak, 1)
+    for name, power in zip(MOMENTS, (1, 2), strict=True):
+        local(state[name]).div_(unit**power)
+    for basis, covariance in zip(BASES, COVARIANCES, strict=True):
+        if basis in state:
+            state[covariance] = state[basis].mT @ (state[covariance] / unit**2) @ state[basis]
+
+    state.pop("mean_square", None)
+    numbers = {"updates": steps, "mass": min(steps, 1), "among_trained": 0, "log_boost": 0}
+    state |= {name: torch.full_like(rate, number) for name, number in numbers.items()}
+    state |= {name: peak.expand_as(rate).clone() for name in ("peak", "last_norm")}
+    if steps:
+        scalars = Scalars(*(state[name][None] for name in Scalars._fields))
+        least = least_rate(scalars, scalars.initial_rms, Geometry.of([param], rate), pretrained)
+        state["log_boost"] = (rate / least[0]).log().clamp_min(0)
+
+
+def _restart_rotation(param: Tensor, state: State, block_size: int) -> None:
+    """Rotate the moments back, and start again from the identity."""
+    basis = Rotation(*(state.pop(name)[None] if name in state else None for name in BASES))
+    shard = Gathered(param) if is_sharded(param) else shard_of(param)
+    wholes = [shard.read(state[name]).contiguous() for name in MOMENTS]
+    change_basis(Moments(*(whole.view(1, *matrix_shape_in_1(param)) for whole in wholes)), basis)
+    for name, whole in zip(MOMENTS, wholes, strict=True):
+        shard.write(state[name], whole)
+    for name in COVARIANCES:
+        state.pop(name, None)
+    for side, shape in basis_shapes(matrix_shape(param), block_size).items():
+        state[BASES[side]] = identity(shape, state["rate"])
+        state[COVARIANCES[side]] = torch.zeros_like(state[BASES[side]])

@@ -1,0 +1,96 @@
+"""AutoAdam's step size for each tensor: a share of the size of its weights, corrected by feedback.
+
+Every number here is one of several tensors', as (count, 1, 1).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .state import Scalars, is_vector, matrix_shape
+
+# The step as a share of the tensor's size. Trained weights have little to gain and much to lose,
+# and a new layer among them must not change faster than they can follow.
+FROM_SCRATCH, NEW_LAYER, TRAINED = 0.1, 0.02, 0.01
+# A step lines up with a layer's inputs, so its effect on the outputs grows with their number. The
+# share falls once a layer has more inputs than this, in all or for each output.
+INPUTS, INPUTS_PER_OUTPUT = 100, 4
+MOST_CHANGE = 0.07  # the limit on a trained layer's rate times its number of inputs
+# The size of a bias or a gain, as a share of that of the activations, which is about 1.
+VECTOR = 0.1
+# A matrix that starts small tends to grow to He's RMS, but its smallness may be by design.
+MOST_ENLARGEMENT = 4
+# The change in the boost's logarithm a step. It grows only if 3 slopes in 4 are downhill.
+RISE, FALL = 0.1, 0.3
+POWER = 3  # weights grow no faster than this power of the number of steps
+WARM_UP = 10  # steps, in which the averages fill and the bases settle
+DECAY_FROM = 1000  # then the rate falls as 1 / sqrt(t), so that a long run averages out its noise
+CREDIT = 0.0
+
+
+class Geometry(NamedTuple):
+    """What the rate takes from the shapes of the tensors."""
+
+    is_vector: Tensor
+    entries: Tensor
+    inputs: Tensor
+    share: Tensor
+    he_rms: Tensor
+
+    @classmethod
+    def of(cls, params: Sequence[Tensor], like: Tensor) -> "Geometry":
+        def row(param: Tensor) -> tuple[float, ...]:
+            rows, columns = matrix_shape(param)
+            if is_vector(param):
+                return 1, rows, rows, FROM_SCRATCH, 0
+            damping = min(1, min(INPUTS, INPUTS_PER_OUTPUT * rows) / columns) ** 0.5
+            he_rms = (2 / max(rows, columns)) ** 0.5
+            return 0, rows * columns, columns, FROM_SCRATCH * damping, he_rms
+
+        table = torch.tensor([row(param) for param in params], dtype=like.dtype, device="cpu")
+        vector, *others = table.to(like.device, non_blocking=True).T[..., None, None]
+        return cls(vector > 0, *others)
+
+
+def schedule(updates: Tensor) -> Tensor:
+    """The built-in factor on the rate: a warm-up, and a slow decay."""
+    return (updates / WARM_UP).minimum((updates / DECAY_FROM).rsqrt_()).clamp_max_(1)
+
+
+def learn(scalars: Scalars, slope: Tensor, steps: int, lr: float | Tensor) -> None:
+    """Raise the boost where the loss still fell along the last direction, and else lower it.
+
+    A step that `lr` has shortened on purpose is weaker evidence. A slope of 0 or NaN is none.
+    """
+    rise = RISE * (lr.clamp_max(1) if isinstance(lr, Tensor) else min(lr, 1))
+    scalars.log_boost.add_(steps * rise * (slope > 0) - steps * FALL * (slope < 0))
+
+
+def set_rate(scalars: Scalars, rms: Tensor, geometry: Geometry, pretrained: bool | None) -> None:
+    """Set the rate, for weights whose RMS is now `rms`, and hold the boost within its limits."""
+    initial = scalars.initial_rms
+    least = least_rate(scalars, rms, geometry, pretrained)
+    growth = (rms - initial) * (POWER / scalars.updates).clamp_max_(FROM_SCRATCH)
+    most = growth.maximum(FROM_SCRATCH * initial.clamp_min(1))
+    scalars.log_boost.clamp_max_((most / least).log_()).clamp_min_(-CREDIT)
+    torch.mul(least, scalars.log_boost.clamp_min(0).exp(), out=scalars.rate)
+
+
+def least_rate(
+    scalars: Scalars, rms: Tensor, geometry: Geometry, pretrained: bool | None
+) -> Tensor:
+    """The rate without the boost. It is the one that suits a noisy gradient."""
+    initial, vector = scalars.initial_rms, geometry.is_vector
+    # Noise lengthens the weights. A step that grew with them would make them grow exponentially.
+    size = initial.minimum(rms)
+    floor = geometry.he_rms.minimum(MOST_ENLARGEMENT * initial).where(initial > 0, geometry.he_rms)
+    size = torch.where(vector, VECTOR * size.clamp_min(1), size.maximum(floor))
+    rate = geometry.share * size
+    if pretrained is not None and not pretrained:
+        return rate
+    fine_tuning = (scalars.among_trained > 0) | bool(pretrained)
+    rate = rate.minimum(NEW_LAYER * size).where(fine_tuning, rate)
+    gentle = (TRAINED * size).minimum(MOST_CHANGE / geometry.inputs)
+    return rate.minimum(gentle).where(torch.where(vector, fine_tuning, scalars.trained > 0), rate)

@@ -1,0 +1,65 @@
+"""Measuring weights before their first step, and telling trained ones from new ones."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ...distributed import sum_
+from ..update import working_dtype
+from .shards import reduce_together, shard_of
+from .stack import most_entries
+from .state import State, is_vector, matrix_shape
+
+SAMPLE = 256  # the most rows and columns that are read of a matrix
+DEVIATIONS = 6  # by which a trained matrix differs from a random one; most do by dozens
+
+
+def looks_trained(matrix: Tensor) -> Tensor:
+    """Whether the rows are more correlated than independent draws are.
+
+    For r random rows of length c, c times the mean squared cosine is 1, with a standard deviation
+    of 2 / r. It is lower for orthogonal rows, and NaN for a constant matrix.
+    """
+    rows, columns = matrix.shape
+    centred = matrix - matrix.mean()
+    unit = (centred / torch.linalg.vector_norm(centred, dim=1, keepdim=True)).nan_to_num_()
+    cosines = (unit @ unit.T).triu_(1)
+    return cosines.square().sum() * 2 * columns / (rows * (rows - 1)) > 1 + DEVIATIONS * 2 / rows
+
+
+def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tensor, State]) -> None:
+    """Note the RMS of the `new` parameters, whether they look trained, and if most of `model` does.
+
+    All ranks must call this together.
+    """
+    model = [param for param in model if param.numel()]
+    known = {p for p in model if states.get(p, {}).get("step")}
+    readings = {param: _read(param) for param in model if param not in known}
+    reduce_together(sum_, [(x, groups) for *sums, groups in readings.values() for x in sums])
+    trained = {param: states[param]["trained"][0, 0] > 0 for param in known}
+    trained |= {param: looks_trained(sample) for param, (sample, _, _) in readings.items()}
+
+    matrices, device = [p for p in model if not is_vector(p)], new[0].device
+    votes = sum(trained[param].to(device) * param.numel() for param in matrices)
+    majority = votes > sum(param.numel() for param in matrices) // 2
+    for param in new:
+        rows, columns = matrix_shape(param)
+        states[param]["initial_rms"].copy_((readings[param][1] / (rows * columns)).sqrt())
+        states[param]["trained"].copy_(trained[param])
+        states[param]["among_trained"][:] = majority
+
+
+def _read(param: Tensor) -> tuple[Tensor, Tensor, Sequence]:
+    """This rank's part of an even sample of the matrix, and of its sum of squares."""
+    shard, (rows, columns) = shard_of(param), matrix_shape(param)
+    dtype = working_dtype(param).to_real()
+    matrix = shard.read(param).reshape(len(shard.rows), columns)
+    row_stride, column_stride = -(-rows // SAMPLE), -(-columns // SAMPLE)
+    part = matrix[-shard.rows.start % row_stride :: row_stride, ::column_stride]
+    sample = matrix.new_zeros(-(-rows // row_stride), part.shape[1], dtype=dtype)
+    first = -(-shard.rows.start // row_stride)
+    sample[first : first + len(part)] = part
+    slices = matrix.flatten().split(most_entries(matrix))  # which bound the copies in float32
+    squares = torch.stack([torch.linalg.vector_norm(each.to(dtype)) for each in slices]).square()
+    return sample, squares.sum(), shard.groups
