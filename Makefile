@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+# Python compiles only the modules that get imported, which are few of those installed.
+PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 DEVICE_TESTS := --ignore tests/clients --ignore tests/recipes
 
-.PHONY: demo test test-clients test-device test-gpu lint docs wheel bench
+.PHONY: demo test test-quick test-clients test-device test-oldest test-gpu lint docs wheel bench
 
 demo: .venv/recipes
 	$(BIN)/torchopt-ext compare
@@ -12,11 +14,17 @@ demo: .venv/recipes
 test: .venv/dev
 	$(PYTEST) --ignore tests/clients
 
+test-quick: .venv/dev
+	$(PYTEST) --ignore tests/clients -m "not slow"
+
 test-clients: .venv/clients
 	$(PYTEST) tests/clients
 
 test-device: .venv/dev
 	$(PYTEST) --device standin $(DEVICE_TESTS)
+
+test-oldest:
+	PYTHON=$(PYTHON) bash .ci/check-oldest-torch
 
 test-gpu: .venv/dev
 	@gpu=$$($(BIN)/python -m tests.device.find_gpu) && set -x && \

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib import import_module
 from pathlib import Path
@@ -55,6 +56,13 @@ def pytest_collection_modifyitems(config, items):
 
     if name != "cpu":
         items[:] = [i for i in items if is_affected(i) and not i.get_closest_marker("cpu_only")]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """Or each collection, and each search of the live objects, would scan all that torch holds."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,3 @@
-import gc
 import gzip
 import os
 import shutil
@@ -12,14 +11,6 @@ import pytest
 import torch
 
 collect_ignore_glob = [] if find_spec("lightning") else ["test_*.py"]
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _spare_the_collector():
-    """Each run sets off full collections, which would scan all that torch and Lightning import."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True)
