@@ -31,6 +31,7 @@ def _away_from_the_checkout(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::lightning")
 @pytest.mark.parametrize("page", RUN_HERE, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page):
@@ -39,6 +40,7 @@ def test_the_examples_of_a_page_run_in_order(page):
         exec(compile(example, page.name, "exec"), namespace)
 
 
+@pytest.mark.slow
 def test_the_examples_in_docstrings_give_what_they_show():
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(result.attempted for result in results) > 50

@@ -12,6 +12,7 @@ METHODS = ["gd", "cg", "newton", "newton-cg", "lbfgs", "bfgs"]
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_method_on_every_problem_is_right_or_says_that_it_is_not(name, method):
@@ -25,6 +26,7 @@ def test_every_method_on_every_problem_is_right_or_says_that_it_is_not(name, met
         assert any(result.fun == approx(value, rel=1e-9, abs=1e-18) for value in problem.minima)
 
 
+@pytest.mark.slow
 def test_newton_gets_six_certified_digits_on_most_of_nist(reference_data):
     digits = [
         nist.digits(minimize(fit.f, start, method="newton", max_iter=500).x, fit.certified)
@@ -41,6 +43,7 @@ def test_newtons_finish_does_not_begin_far_from_the_minimum(reference_data, star
     assert result.success and nist.digits(result.x, fit.certified) >= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "start"), [("BoxBOD", 1), ("MGH10", 0)])
 def test_a_plateau_or_a_collapsed_parameter_is_no_success(reference_data, name, start):
     fit = nist.load(reference_data / "nist", name)
@@ -63,6 +66,7 @@ def test_a_saddle_does_not_pass_for_a_minimum(method):
     assert result.fun == approx(-0.25)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize(
     ("f", "start"),
@@ -182,6 +186,7 @@ def test_starting_at_an_answer_of_zero(method, dtype, width):
         assert result.x.abs().max() < 10 * torch.finfo(dtype).eps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[1:])
 @pytest.mark.parametrize(("scale", "shift"), [(1e-25, 0), (1e20, 0), (1, 1e6)])
 def test_float32_at_extreme_scales(method, scale, shift):

@@ -44,6 +44,7 @@ def imports_within(folder):
     return graph
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", FOLDERS, ids="/".join)
 def test_imports_run_one_way(folder):
     graph = imports_within(folder)
@@ -57,6 +58,7 @@ def test_every_folder_is_a_package():
     assert all(SOURCE.joinpath(*folder, "__init__.py").exists() for folder in FOLDERS)
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_nothing_beyond_torch():
     script = (
         "import sys, torch; before = set(sys.modules); import torchopt_ext;"

@@ -66,6 +66,7 @@ def test_log_det():
         classify(lambda x: -x.logdet(), [[1, 2], [2, 1]])
 
 
+@pytest.mark.slow
 @given(st.lists(st.sampled_from([-1, 1]), min_size=1, max_size=5), st.integers(0, 10**6))
 def test_quadratics_in_any_units(signs, seed):
     rng, n = np.random.default_rng(seed), len(signs)
@@ -87,6 +88,7 @@ def test_quadratics_in_any_units(signs, seed):
     assert classify(f, x).kind == "not critical"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("factor", [1e-20, 1, 1e20])
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ problems = st.builds(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simplex", "interior-point"])
 @given(problem=problems)
 def test_the_status_is_that_of_highs_and_comes_with_its_proof(method, problem):
@@ -50,6 +51,7 @@ def mixed_batch(equalities):
     return stacked(batch), list(statuses), optima
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "equalities"),
     [({}, 0), ({}, 2), ({}, 3), ({"pivot_rule": "bland"}, 3), ({"method": "interior-point"}, 3)],
@@ -85,6 +87,7 @@ def test_an_entry_that_stands_for_zero_does_not_spoil_the_scaling():
     close(linprog(sides, sides, 1, lower=-inf, maximize=True).fun, torch.ones(8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simplex", "interior-point"])
 @pytest.mark.parametrize(
     ("folder", "most_rows", "count"), [("netlib", 130, 9), ("netlib_infeasible", 225, 8)]

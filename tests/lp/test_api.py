@@ -80,6 +80,7 @@ CORNERS = {
 }
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("name", CORNERS)
 def test_corner_cases(name, method):
@@ -147,6 +148,7 @@ def test_auto_picks_by_size(monkeypatch):
     assert calls == [120]
 
 
+@pytest.mark.slow
 @each_method
 def test_float32_transport_whose_sums_differ_by_rounding(method):
     supply, demand = (3 * torch.randn(2, 12, 3)).softmax(-1)
@@ -221,6 +223,7 @@ def test_wide_bounds_hide_no_contradiction(method):
     assert result.status is Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @each_method
 def test_a_row_that_is_redundant_up_to_float32_rounding_changes_nothing(method):
     moves = torch.nn.functional.normalize(torch.rand(20, 6, 6), p=1, dim=-1)

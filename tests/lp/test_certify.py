@@ -17,6 +17,7 @@ def claim(status):
     return lambda old: torch.full_like(old, status)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "field", "spoil"),
     [

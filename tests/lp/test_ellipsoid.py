@@ -14,6 +14,7 @@ def ball(centre, radius=1.0):
     return oracle
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 5])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-3)])
 def test_a_batch_of_balls(n, dtype, tolerance):

@@ -9,6 +9,7 @@ def leaf(values):
     return torch.as_tensor(values, dtype=torch.float64).clone().requires_grad_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maximize", [False, True])
 def test_first_and_second_derivatives_match_finite_differences(maximize):
     c, A, E = torch.randn(2, 6), torch.randn(3, 6), torch.randn(1, 6)

@@ -51,6 +51,7 @@ def spread_masses(dtype):
     return torch.nn.functional.normalize(10 ** (exponents + torch.rand(2, 12, 5)), p=1, dim=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simplex", "interior-point"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-5)])
 def test_every_mass_is_moved_across_25_orders_of_magnitude(method, dtype, tolerance):

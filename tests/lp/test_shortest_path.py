@@ -2,6 +2,7 @@
 
 import itertools
 
+import pytest
 import torch
 
 from examples.shortest_path import Grid, compare, spo_plus
@@ -25,6 +26,7 @@ def test_the_loss_and_its_gradient_are_those_of_the_paper():
     assert (loss >= (costs * (cheapest(predicted) - best)).sum(1) - 1e-5).all()
 
 
+@pytest.mark.slow
 def test_spo_plus_finds_cheaper_paths_than_least_squares():
     regrets = compare(side=4, samples=400)
     assert 0 <= regrets["SPO+"] < 0.8 * regrets["least squares"]

@@ -144,6 +144,7 @@ def test_an_unknown_update_names_the_known_ones():
         BFGS([torch.zeros(1, requires_grad=True)], update="dfp")
 
 
+@pytest.mark.slow
 def test_six_certified_digits_on_most_of_nist(reference_data):
     solved = 0
     for fit in nist.load_all(reference_data / "nist"):

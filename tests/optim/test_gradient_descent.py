@@ -45,6 +45,7 @@ def test_halving_on_the_three_hump_camel():
     assert run.step(41) == approx([0.000208995, -0.000504558], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_halving_is_slow_on_rosenbrock():
     run = Run(LineSearchGD, rosenbrock, [1.25, 1.5], lr=0.0025, line_search="halving", max_iter=50)
     run.step(114)
@@ -196,6 +197,7 @@ def trained(model, optimizer, x, labels, shift=0):
     return (model(x.flatten(0, 1)).argmax(-1) == labels.flatten()).float().mean().item()
 
 
+@pytest.mark.slow
 def test_the_step_does_not_collapse_under_batch_norm():
     centres, labels = torch.randn(10, 30), torch.randint(10, (150, 32))
     x = centres[labels] + 1.5 * torch.randn(150, 32, 30)
@@ -223,6 +225,7 @@ def test_mini_batches_reach_a_far_answer():
     assert run.x.tolist() == approx(answer.tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0, -10])
 def test_small_batches_do_about_as_well_as_tuned_sgd(shift):
     centres, labels = torch.rand(10, 50), torch.randint(10, (600, 4))

@@ -56,6 +56,7 @@ def test_the_step_ignores_the_scale_the_offset_and_the_sign_of_the_loss(scale, s
     assert found == pytest.approx(rates(losses, norms), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_spike_is_forgotten():
     losses, norms = a_run(700)
     calm = rates(losses, norms)[-1]
@@ -102,6 +103,7 @@ def test_a_zero_gradient_is_harmless(device):
     assert x.min() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_noisy_regression_with_a_negative_floor_reaches_least_squares(scale):
     x = torch.randn(512, 5)
@@ -230,6 +232,7 @@ def accuracy_on_the_largest_input(model, optimizer, steps=150):
     return (model.eval()(x).argmax(1) == x.argmax(1)).float().mean().item()
 
 
+@pytest.mark.slow
 def test_the_step_does_not_collapse_in_a_deep_network():
     def accuracy(cls, *rate):
         model = deep_network()

@@ -35,6 +35,7 @@ def test_the_zigzag_is_that_of_the_formula(ax):
     assert drawn(ax, "Steepest descent: 8 steps, not converged") == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, p in PROBLEMS.items() if p.window])
 def test_every_problem_in_the_plane_has_a_landscape(name, ax):
     plots.landscape(name, ["newton"], ax=ax, max_iter=3)

@@ -24,6 +24,7 @@ def vector(values):
     return torch.tensor(values, dtype=torch.float64)
 
 
+@pytest.mark.slow
 @every_problem
 def test_scipy_ends_at_a_listed_minimum(problem):
     if problem.residuals:

@@ -55,6 +55,7 @@ def test_a_faulty_config_is_explained(refusal, content, cause):
     assert cause in refusal("fit --config mine.yaml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -176,6 +177,7 @@ main(["compare"])
 """
 
 
+@pytest.mark.slow
 def test_a_mistyped_config_and_a_missing_extra_are_reported_without_lightning():
     done = subprocess.run([sys.executable, "-c", IN_A_NEW_PROCESS], capture_output=True, text=True)
     mistyped, missing = done.stderr.splitlines()

@@ -13,6 +13,7 @@ def rows(output):
     return {row[0]: row[1:] for row in cells if len(row) == 7 and row[3].endswith("%")}
 
 
+@pytest.mark.slow
 def test_every_optimizer_races_and_the_results_are_saved(capsys, scalars, tiny):
     main(["compare", "--passes", "12", tiny])
     output = capsys.readouterr().out
@@ -43,6 +44,7 @@ def test_every_optimizer_races_and_the_results_are_saved(capsys, scalars, tiny):
     assert int(table["NewtonCG"][4]) > int(table["NewtonCG"][3])  # it pays for its products
 
 
+@pytest.mark.slow
 def test_a_second_race_repeats_the_first_in_its_own_folder(capsys):
     results = []
     for _ in range(2):
@@ -52,6 +54,7 @@ def test_a_second_race_repeats_the_first_in_its_own_folder(capsys):
     assert len(list(Path().glob("runs/compare/*/curves.png"))) == 2
 
 
+@pytest.mark.slow
 def test_fit_and_compare_read_seeds_and_names_alike(run, scalars, tiny):
     shared = f"--model softmaxregression --seed 7 --optimizer torch.adamw {tiny}"
     main(["compare", "--passes", "1", *shared.split()])

@@ -13,6 +13,7 @@ from torchopt_ext import AutoAdam
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.slow
 def test_the_plain_loop_learns(capsys):
     runpy.run_path(shutil.copy(EXAMPLES / "training_loop.py", "."), run_name="__main__")
     assert float(re.findall(r"accuracy (.*)%", capsys.readouterr().out)[-1]) > 97
@@ -27,6 +28,7 @@ def lightning_files(tmp_path, monkeypatch):
     sys.modules.pop("lightning_cli", None)
 
 
+@pytest.mark.slow
 def test_the_stock_lightning_cli_and_our_command_train_alike(
     lightning_files, run, scalars, monkeypatch
 ):

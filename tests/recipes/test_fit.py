@@ -36,6 +36,7 @@ def test_the_models_have_their_stated_sizes():
     assert {torch.nn.BatchNorm2d, torch.nn.Dropout} <= set(map(type, CNN().modules()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("config", "optimizer"), CONFIGS.items())
 def test_a_shipped_config_learns_and_logs(run, scalars, config, optimizer):
     epochs = {"newton": 4, "newton_cg": 6, "nonlinear_cg": 2, "auto_adam": 3}.get(config, 1)
@@ -47,6 +48,7 @@ def test_a_shipped_config_learns_and_logs(run, scalars, config, optimizer):
     assert max(logged["optimizer/step_size"].values()) > 0
 
 
+@pytest.mark.slow
 def test_the_mlp_reaches_its_accuracy_on_full_mnist(run, reference_data):
     cli = run(
         "fit --config polyak_adam --trainer.max_epochs 4 --data.root", reference_data / "mnist"
@@ -55,6 +57,7 @@ def test_the_mlp_reaches_its_accuracy_on_full_mnist(run, reference_data):
     assert figures["test/accuracy"] >= 0.975
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["LineSearchGD", "torch.optim.LBFGS"])
 def test_trials_reach_no_logged_figure(run, scalars, tiny, monkeypatch, optimizer):
     at_start = []
@@ -95,6 +98,7 @@ def test_a_second_run_leaves_the_first_alone_and_repeats_it(run, tiny):
     torch.testing.assert_close(second.model.state_dict(), first.model.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "final_lr"),
     [
@@ -135,6 +139,7 @@ def test_polyak_adam_accumulates_as_one_large_batch(run, tiny):
     torch.testing.assert_close(halves.model.state_dict(), whole.model.state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scaled", [False, True], ids=["bf16-mixed", "16-mixed"])
 def test_polyak_adam_trains_in_mixed_precision(run, tiny, scaled):
     job = "fit --model SoftmaxRegression --data.batch_size 32 --trainer.max_epochs 3"

@@ -1,11 +1,13 @@
 from pathlib import Path
 
 import matplotlib
+import pytest
 from matplotlib.image import imread
 
 from torchopt_ext.recipes.__main__ import main
 
 
+@pytest.mark.slow
 def test_each_picture_gets_its_own_folder(capsys):
     for version in range(2):
         main(["landscape", "rosenbrock", "--max_iter", "5"])

@@ -27,6 +27,7 @@ def test_the_exact_solution_solves_the_problem():
     assert figures["error"] == 0
 
 
+@pytest.mark.slow
 def test_adam_gives_way_to_the_chosen_optimizer(run, scalars):
     cli = run("fit --config pinn --model.adam_epochs 4 --trainer.max_epochs 5")
     assert type(cli.trainer.optimizers[0]) is torchopt_ext.LBFGS
@@ -36,6 +37,7 @@ def test_adam_gives_way_to_the_chosen_optimizer(run, scalars):
     assert logged["val/error"][124] < min(1e-4, logged["val/error"][99] / 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epochs", [1, 2, 3], ids=["before", "at", "after"])
 def test_a_run_resumes_exactly_on_either_side_of_the_switch(run, epochs):
     whole = run(SHORT, 4)
@@ -52,6 +54,7 @@ def test_a_loss_made_of_derivatives_works_in_validation_and_test(run):
             assert logged[f"{prefix}/{name}"].item() == pytest.approx(value.item())
 
 
+@pytest.mark.slow
 def test_the_bfgs_config_hands_over_to_bfgs(run):
     cli = run(SHORT.replace("pinn", "pinn_bfgs"), 8)
     assert type(cli.trainer.optimizers[0]) is torchopt_ext.BFGS
@@ -89,6 +92,7 @@ class Nonlinear(PINN):
         return 1 / 2, 1 / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cls", "solution"),
     [
@@ -167,6 +171,7 @@ def test_burgers_points_are_new_each_epoch_and_follow_the_residual():
     assert not torch.equal(points, model.collocation_points(1))
 
 
+@pytest.mark.slow
 def test_burgers_resumes_exactly_with_new_points_in_each_epoch(run):
     short = (
         "fit --config burgers --model.adam_epochs 1 --model.steps_per_epoch 1 --model.points 50 "
@@ -179,6 +184,7 @@ def test_burgers_resumes_exactly_with_new_points_in_each_epoch(run):
     torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_the_standalone_example_solves_the_heat_equation(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["pinn.py", "--steps", "2"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples/pinn.py"), run_name="__main__")

@@ -21,6 +21,7 @@ def test_a_checkpoint_scores(run, folder):
     assert scored.trainer.callback_metrics["test/loss"].isfinite()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes(run, folder):
     saved = torch.load(folder / "last.ckpt")
     before = run("validate --ckpt_path", folder / "last.ckpt").trainer
@@ -30,6 +31,7 @@ def test_a_checkpoint_resumes(run, folder):
     assert after.callback_metrics["val/loss"] < before.callback_metrics["val/loss"]
 
 
+@pytest.mark.slow
 def test_a_saved_config_trains_again(run, folder):
     saved = torch.load(folder / "last.ckpt")
     again = run("fit --config", folder / "config.yaml")

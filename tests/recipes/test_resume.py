@@ -34,6 +34,7 @@ def interrupted(run, monkeypatch, at_step, *args):
     return max(Path().glob("runs/*/*/checkpoints/last.ckpt"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "at_step"),
     [
@@ -94,6 +95,7 @@ def test_a_job_killed_while_it_saves_resumes_from_the_checkpoint_before(run, tin
     assert_same_weights(run("fit --ckpt_path", checkpoint), whole)
 
 
+@pytest.mark.slow
 def test_two_devices_match_one(run, tiny, scalars):
     job = "fit --config line_search_gd --data.batch_size 32 --trainer.max_epochs 2"
     job += f" {tiny} --trainer.precision 64-true --trainer.accelerator cpu"

@@ -30,6 +30,7 @@ def test_settings_survive_being_written_and_read(value, inline):
     assert (read, type(read)) == (value, type(value))
 
 
+@pytest.mark.slow
 @settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(texts, numbers, st.floats(min_value=10), st.integers(0, 2**32 - 1))
 @example("📈", 1e-5, math.inf, 0)
@@ -51,6 +52,7 @@ def test_any_setting_that_fit_accepts_comes_back(run, my, note, scale, upper, se
         assert again.settings["seed_everything"] == seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", ["digits 📈", "1e3", "data"])
 def test_a_run_opens_from_another_folder(run, write_idx, monkeypatch, root):
     write_idx(root)

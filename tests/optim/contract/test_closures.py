@@ -26,6 +26,7 @@ from tests.optim.contract.table import (
 from torchopt_ext import Status
 
 
+@pytest.mark.slow
 @every
 def test_learns_xor(row):
     x = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1]])
@@ -330,6 +331,7 @@ def test_autocast_round_the_step_matches_autocast_in_the_closure(row, device):
     assert not torch.equal(expected, start)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("compiled", ["model", "closure", "step"])
 def test_compiled_code_gives_the_same_run(row, compiled):

@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import pytest
 import torch
 
 from tests.optim.contract.table import assert_same, error, every, network, reference, train
@@ -16,6 +17,7 @@ def test_no_tensor_is_made_on_the_default_device(row):
     assert_same(result, expected)
 
 
+@pytest.mark.slow
 @every
 def test_live_tensors_stay_flat_without_the_garbage_collector(row):
     def live():

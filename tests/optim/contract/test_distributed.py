@@ -20,6 +20,8 @@ from tests.optim.contract.table import (
     train,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory, pytestconfig):

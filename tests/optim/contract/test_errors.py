@@ -47,6 +47,7 @@ class Fenced:
         return self.x.item()
 
 
+@pytest.mark.slow
 @searching
 @pytest.mark.parametrize("kind", [NotPSDError, SolverError, AssertionError, OverflowError])
 def test_a_librarys_error_counts_as_nan_does(row, kind):

@@ -96,6 +96,7 @@ def test_cudnn_is_turned_off_alone_and_on_again():
         assert not changes(before)
 
 
+@pytest.mark.slow
 def test_the_first_steps_of_a_process_change_nothing_and_assign_no_flag():
     """Some changes happen once a process, such as `torch.compile`'s to `torch.distributions`."""
     code = f"""

@@ -100,6 +100,7 @@ def test_accumulation_and_a_scaler_are_refused(row, options, message):
     assert_same(flat(module.parameters()), before)
 
 
+@pytest.mark.slow
 @every
 def test_resume_with_dropout_batchnorm_a_scheduler_and_a_monitor(row, tmp_path):
     class Scheduled(Module):

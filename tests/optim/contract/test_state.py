@@ -49,6 +49,7 @@ def tensors(optimizer):
     return [value for value in values if torch.is_tensor(value) and value.numel()]
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 @pytest.mark.filterwarnings("ignore:.*line search found no lower")
@@ -62,6 +63,7 @@ def test_resume_through_state_dict(row, dtype):
     assert_same(finish(twin, resumed), finish(model, optimizer))
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
 def test_resume_through_a_copy(row, clone):
@@ -77,6 +79,7 @@ def test_a_copy_keeps_the_report(row):
     assert (report.status, report.loss) == (optimizer.report.status, optimizer.report.loss)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("route", ["state_dict", "pickle"])
 def test_an_option_newer_than_the_saved_state_takes_its_default(row, route):
@@ -180,6 +183,7 @@ def another_model(row):
     return optimizer.state_dict(), "shape"
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("foreign", [newer, another_of_ours, torchs, another_model])
 def test_a_foreign_state_is_refused_and_nothing_is_lost(row, foreign):

@@ -27,6 +27,7 @@ def test_a_bad_first_step_is_recovered(cls, f, start, answer):
     assert run.report.status is Status.CONVERGED
 
 
+@pytest.mark.slow
 @every_class
 def test_a_kink_never_raises_the_loss(cls):
     run = Run(cls, torch.abs, 1.3, max_iter=1)
@@ -89,6 +90,7 @@ def test_a_nan_batch_costs_only_its_own_step(cls):
     assert run.step() == twin.step(2)
 
 
+@pytest.mark.slow
 @every_class
 @pytest.mark.parametrize("exception", [RuntimeError, KeyboardInterrupt])
 def test_an_exception_leaves_the_last_accepted_point(cls, exception):
@@ -111,6 +113,7 @@ def test_an_exception_leaves_the_last_accepted_point(cls, exception):
         assert run.report.loss < 24
 
 
+@pytest.mark.slow
 @every_class
 @pytest.mark.parametrize(("scale", "shift"), [(1e-12, 0), (1, 0), (1e12, 0), (1, -5)])
 def test_rosenbrock_at_any_scale(cls, scale, shift):
@@ -144,6 +147,7 @@ def test_a_loss_that_cancels_is_followed_by_its_slopes(cls):
     assert run.report.status is Status.CONVERGED
 
 
+@pytest.mark.slow
 @every_class
 def test_one_step_of_200_iterations_equals_ten_of_20(cls):
     whole, parts = (Run(cls, rosenbrock, [-1.2, 1], max_iter=n) for n in (200, 20))
@@ -169,6 +173,7 @@ def test_max_eval_is_kept_and_counted(cls, budget):
     assert run.report.loss == rosenbrock(run.x).item() <= 24.2
 
 
+@pytest.mark.slow
 @every_class
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("f", [torch.sum, lambda x: x[0] ** 2 + 3 * x[1]], ids=["plane", "trough"])
@@ -210,6 +215,7 @@ def raw_features():
     return features, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [NonlinearCG, LBFGS, Newton, NewtonCG])
 @pytest.mark.parametrize("max_iter", [1, 20])
 def test_the_narrow_valley_of_raw_features_is_followed_in_float32(cls, max_iter):
@@ -222,6 +228,7 @@ def test_the_narrow_valley_of_raw_features_is_followed_in_float32(cls, max_iter)
     assert run.report.loss == approx(run.f(best.float()).item(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [LineSearchGD, NonlinearCG, LBFGS])
 def test_the_check_for_a_valley_respects_a_mask(cls):
     features, y = raw_features()

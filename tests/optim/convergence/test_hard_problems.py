@@ -139,6 +139,7 @@ def lasso(unknowns):
     return (lambda w: (a @ w - b).square().mean() / 2 + 0.05 * w.abs().sum()), best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "unknowns"), [("lbfgs", 100), ("cg", 10)])
 def test_a_lasso_stops_at_its_kinks(method, unknowns):
     f, best = lasso(unknowns)
@@ -205,6 +206,7 @@ def test_a_functions_own_error_at_a_trial_point_shortens_the_step():
     assert raised[0] == approx(-3)  # the full Newton step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
 def test_few_calls_come_after_the_final_value(method):
     def share_after(problem):
@@ -215,6 +217,7 @@ def test_few_calls_come_after_the_final_value(method):
     assert np.median([share_after(problem) for problem in PROBLEMS.values()]) <= 1 / 4
 
 
+@pytest.mark.slow
 def test_minimize_loads_no_compiler_and_leaves_distributions_checked():
     """Each happens once in a process, hence the fresh interpreter."""
     code = """

@@ -42,6 +42,7 @@ def solve(request):
     return lambda c, w: solver(lambda x, c: g(x, c, w), (c,))
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives(solve):
     def answer(c, w):
         found = solve(c, w)
@@ -151,6 +152,7 @@ def test_the_graph_does_not_grow_with_iterations():
     assert many.nit > 5 * few.nit and nodes(many) == nodes(few)
 
 
+@pytest.mark.slow
 def test_minimum_on_a_bound():
     def answer(c, a, b):
         found = ext.find_minimum(lambda x: (x - c) ** 2 + x.sin(), a, b)

@@ -53,6 +53,7 @@ def test_answers_and_covariances_match_curve_fit(absolute_sigma):
     torch.testing.assert_close(fits.cost, fits.fun.square().sum(-1) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_in_a_batch(reference_data, name):
     data = nist.load(reference_data / "nist", name)
@@ -166,6 +167,7 @@ def test_robust_losses_match_scipy(loss):
         assert fits.cost[i].item() == pytest.approx(theirs.cost, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "cauchy"])
 def test_gradients_reach_the_data_and_an_active_bound(loss):
     y = spectra(2).requires_grad_()

@@ -42,6 +42,7 @@ class Counted:
         return self.function(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 1])
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_nist_certified_values(reference_data, name, start):
@@ -53,6 +54,7 @@ def test_nist_certified_values(reference_data, name, start):
     assert nist.digits(fit.standard_errors, data.deviations) >= (2 if name == "Lanczos1" else 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Bennett5", "BoxBOD", "Hahn1", "Lanczos3", "MGH09", "Nelson"])
 def test_nist_in_float32_is_right_or_says_so(reference_data, name):
     data = nist.load(reference_data / "nist", name, torch.float32)
@@ -62,6 +64,7 @@ def test_nist_in_float32_is_right_or_says_so(reference_data, name):
         assert fit.success == (nist.digits(fit.x, data.certified) >= 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", [name for name, p in PROBLEMS.items() if p.residuals])
 def test_classic_problems(name, dtype):
@@ -157,6 +160,7 @@ def test_functions_that_vmap_cannot_trace(model, m):
     assert ONES.tolist() == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_gradients_of_the_fit(noise):
     t = torch.linspace(0, 2, 4, dtype=torch.float64)
@@ -283,6 +287,7 @@ def test_a_peak_that_misses_the_data_is_found_or_reported(centre):
     assert fit.success == (fit.cost < 1e-25)
 
 
+@pytest.mark.slow
 def test_a_minimum_at_infinity_is_no_success():
     assert least_squares(lambda x: (-x).exp() - 0.5, 1000).status is Status.SINGULAR
     assert least_squares(lambda x: (-x).exp() + 1, 0).status is Status.SINGULAR

@@ -50,6 +50,7 @@ def test_numpy_inside_f_is_explained(solve):
         solve(lambda x: np.exp(x) - 2, 1)
 
 
+@pytest.mark.slow
 def test_hard_runs_from_minpack():
     hard = "chebyquad, n = 6, 100", "powell_badly_scaled", "brown_almost_linear, n = 40"
     runs = [run for run in minpack.runs() if run.name.startswith(hard)]
@@ -68,6 +69,7 @@ def test_a_bracket_ends_a_cycle():
     assert found.x.item() == pytest.approx(-1.769292, abs=1e-6) and found.nit < 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [newton_root, as_system])
 @pytest.mark.parametrize(
     ("f", "x0"),
@@ -183,6 +185,7 @@ def test_multiple_roots_end_promptly(solve, f, root):
     assert found.success and found.x.item() == pytest.approx(root, abs=1e-14) and found.nit < 60
 
 
+@pytest.mark.slow
 def test_least_squares_rescues_a_system_that_newton_fails_on(device):
     def brown(x):
         first = x[..., :-1] + x.sum(-1, keepdim=True) - 31
