@@ -258,6 +258,23 @@ def test_the_fused_kernel_gives_adams_direction(skip):
     torch.testing.assert_close(given, expected)
 
 
+def test_a_second_unscaling_is_recognised():
+    scaler, optimizer = torch.GradScaler("cpu"), torch.optim.SGD([x := leaf()])
+    scaler.scale(x.sum()).backward()
+    scaler.unscale_(optimizer)
+    assert compat.is_already_unscaled(raised_by(lambda: scaler.unscale_(optimizer)))
+
+
+@pytest.mark.slow
+def test_fabrics_wrapper_and_its_scaler():
+    fabric, scaler = pytest.importorskip("lightning.fabric"), torch.GradScaler("cpu")
+    plugin = fabric.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+    runner = fabric.Fabric(accelerator="cpu", devices=1, plugins=plugin)
+    wrapper = runner.setup_optimizers(torch.optim.SGD([leaf()]))
+    assert compat.is_fabric_wrapper(type(wrapper)) and not compat.is_fabric_wrapper(torch.optim.SGD)
+    assert compat.scaler_of_fabric(wrapper) is scaler
+
+
 def test_every_name_has_a_test():
     names = re.findall(r"^(?:def )?([a-zA-Z]\w+)(?:\(| =)", inspect.getsource(compat), re.MULTILINE)
     tests = Path(__file__).read_text()

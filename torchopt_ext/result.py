@@ -84,7 +84,7 @@ _MESSAGES = {
         "another method."
     ),
     Status.STOPPED: "Stopped by the callback.",
-    Status.SKIPPED: "The closure gave no loss or no gradient, so nothing moved.",
+    Status.SKIPPED: "There was no loss or no gradient, or fp16 overflowed, so nothing moved.",
     Status.SMALL_CHANGE: (
         "The change fell below tolerance_change before the gradient was small. Lower it, or leave "
         "it at its default."

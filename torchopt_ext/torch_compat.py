@@ -46,6 +46,10 @@ def is_invalid_distribution(error: BaseException) -> bool:
     return isinstance(error, ValueError) and bool(re.search(text, str(error)))
 
 
+def is_already_unscaled(error: BaseException) -> bool:
+    return "unscale_() has already been called" in str(error)
+
+
 def is_about_numpy(error: BaseException) -> bool:
     return any(word in str(error).lower() for word in ("numpy", "ndarray"))
 
@@ -167,3 +171,14 @@ def add_adam_direction(
         maximize=False,
         found_inf=None if skip is None else skip.float(),
     )
+
+
+# Lightning Fabric, which wraps an optimizer in a new subclass of the optimizer's class.
+
+
+def is_fabric_wrapper(cls: type) -> bool:
+    return cls.__bases__[0].__name__ == "_FabricOptimizer"
+
+
+def scaler_of_fabric(wrapper: Any) -> torch.GradScaler | None:
+    return getattr(wrapper._strategy.precision, "scaler", None)

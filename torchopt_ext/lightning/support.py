@@ -5,17 +5,22 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from .line_search import LineSearchSupport
 from .supply_loss import SupplyLoss
 
 # Each part is a callback that meets one need, and does nothing for an optimizer without that need.
-PARTS: tuple[type[Callback], ...] = (SupplyLoss,)
+PARTS: tuple[type[Callback], ...] = (SupplyLoss, LineSearchSupport)
 
 
 class OptimizerSupport(Callback):
     """Look at the trainer's optimizers, and do what each needs.
 
-    It gives `PolyakAdam` its loss. It does nothing where nothing is needed, so it is safe in any
-    config.
+    It does nothing where nothing is needed, so it is safe in any config.
+
+    - A line-search optimizer gets a closure under `16-mixed`, and one that covers all of a step's
+      micro-batches under `accumulate_grad_batches`. There `Newton` and `NewtonCG` get
+      `recompute=True`. Trial points are kept out of `self.log` and the module's torchmetrics.
+    - `PolyakAdam` gets its loss, as from `SupplyLoss`.
 
     Example:
         >>> trainer = Trainer(accumulate_grad_batches=4, callbacks=OptimizerSupport(), logger=False)

@@ -41,7 +41,7 @@ class DenseNewton(Method):
             )
         require_room(
             MATRICES_HELD * n * n * width,
-            params[0].device,
+            params[0].device if params else torch.device("cpu"),
             what=f"A step with Newton's Hessian for {n:,} parameters",
             remedy="Use NewtonCG, which never forms it.",
         )
@@ -171,6 +171,9 @@ class Newton(SearchOptimizer):
             square.
         chunk_size: Rows of the Hessian to compute at once. By default, as many as fit a fixed
             amount of memory.
+        recompute: Hold the graph of one `backward` of the closure at a time, for a batch that comes
+            in micro-batches. Each Hessian, and each product with it, then costs a call of the
+            closure, which `max_eval` does not count. The steps are the same.
         line_search: `"wolfe"` (the strong Wolfe conditions), `"armijo"`, `"exact"`, `"halving"`, or
             `"none"` for the textbook iteration with the fixed step `lr`.
         c1: The share of the decrease promised by the slope that a step must achieve.
@@ -200,6 +203,7 @@ class Newton(SearchOptimizer):
         "condition_number": FLAG,
         "max_parameters": COUNT,
         "chunk_size": optional(COUNT),
+        "recompute": FLAG,
     }
 
     def __init__(
@@ -211,6 +215,7 @@ class Newton(SearchOptimizer):
         condition_number: bool = False,
         max_parameters: int = 5000,
         chunk_size: int | None = None,
+        recompute: bool = False,
         line_search: LineSearch = "wolfe",
         c1: float = 1e-4,
         c2: float = 0.9,

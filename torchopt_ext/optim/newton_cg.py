@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..result import Status
-from .base import COUNT, Rule, optional
+from .base import COUNT, FLAG, Rule, optional
 from .curvature import equilibration
 from .curvature.lbfgs_matrix import InverseHessian
 from .curvature.truncated_cg import truncated_cg
@@ -156,6 +156,9 @@ class NewtonCG(SearchOptimizer):
         max_cg_iter: The most products in one solve.
         history_size: Pairs in the preconditioner. They take up to `4 * history_size` times the
             parameters' memory. By default 256, falling to 8 as the model grows.
+        recompute: Hold the graph of one `backward` of the closure at a time, for a batch that comes
+            in micro-batches. Each product then costs a call of the closure, which `max_eval` does
+            not count. The steps are the same.
         line_search: `"wolfe"` (the strong Wolfe conditions), `"armijo"`, `"exact"`, `"halving"`, or
             `"none"` for the textbook iteration with the fixed step `lr`.
         c1: The share of the decrease promised by the slope that a step must achieve.
@@ -183,6 +186,7 @@ class NewtonCG(SearchOptimizer):
         **SearchOptimizer._rules,
         "max_cg_iter": COUNT,
         "history_size": optional(COUNT),
+        "recompute": FLAG,
     }
 
     def __init__(
@@ -192,6 +196,7 @@ class NewtonCG(SearchOptimizer):
         *,
         max_cg_iter: int = 100,
         history_size: int | None = None,
+        recompute: bool = False,
         line_search: LineSearch = "wolfe",
         c1: float = 1e-4,
         c2: float = 0.9,

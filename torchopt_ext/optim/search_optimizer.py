@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar, Literal, get_args
 
@@ -11,23 +11,21 @@ from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 from torch.nn.parameter import is_lazy
 
+from .. import torch_compat
 from ..result import Status, StepReport
 from . import distributed
 from .base import COUNT, NON_NEGATIVE, BaseOptimizer, Rule, Runtime, check_option, one_of, optional
 from .capture import refuse_capture
+from .closure import wrappers
+from .closure.diagnostics import missing_closure
+from .closure.evaluation import Closure
+from .closure.objective import ClosureObjective
+from .closure.runner import ClosureRecord, Runner
+from .closure.scaling import LossScaling, initialise
+from .closure.sharding import check_placements
+from .closure.stack import scaler_is_stepping
 from .convergence.stopping import Rigor
-from .objective import (
-    Caller,
-    Closure,
-    ClosureObjective,
-    Layout,
-    Need,
-    OutOfEvaluations,
-    Survey,
-    called_from,
-    check_placements,
-    signature,
-)
+from .objective import Layout, Need, OutOfEvaluations, signature
 from .search.loop import Descent, blank_memory
 from .search.memory import Memory, describes
 from .search.method import Method
@@ -43,7 +41,7 @@ _PER_GROUP = {"lr", "weight_decay", "lower", "upper"}
 class SearchRuntime(Runtime):
     """What is rebuilt on demand, so that a copied or unpickled optimizer needs none of it."""
 
-    survey: Survey = field(default_factory=Survey)
+    record: ClosureRecord | None = None
     layout: Layout | None = None
     memory: Memory | None = None
 
@@ -78,6 +76,31 @@ class SearchOptimizer(BaseOptimizer):
     _runtime_type = SearchRuntime
     _runtime: SearchRuntime
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if torch_compat.is_fabric_wrapper(cls):
+            cls.step = wrappers.past_fabrics_scaler(cls.step)  # type: ignore[method-assign]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # accelerate replaces `step` just before it hands us to its scaler.
+        if name == "step" and (scaler := wrappers.scaler_of_caller(self)):
+            self.attach(scaler=scaler)
+        super().__setattr__(name, value)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """True to an attached scaler, whose `step(optimizer, closure)` then leaves all to us.
+
+        Lightning and Fabric ask too, and would refuse to clip the gradients.
+        """
+        return self._record.scaler is not None and scaler_is_stepping()
+
+    @property
+    def _record(self) -> ClosureRecord:
+        if self._runtime.record is None:
+            self._runtime.record = ClosureRecord(second_order=self._method.need is Need.GRAPH)
+        return self._runtime.record
+
     @classmethod
     def configure(cls, x: Tensor, **given: Any) -> tuple[type[Method], dict[str, Any]]:
         """The method, and its checked options for the one parameter `x`, without an optimizer.
@@ -109,8 +132,9 @@ class SearchOptimizer(BaseOptimizer):
         self,
         modules: nn.Module | Iterable[nn.Module] | None = None,
         process_group: ProcessGroup | None = None,
+        scaler: torch.GradScaler | None = None,
     ) -> None:
-        """Name what the optimizer cannot find by watching the closure. This is seldom needed.
+        """Name what the optimizer cannot find by watching the closure.
 
         What is named here is not saved or copied with the optimizer.
 
@@ -118,12 +142,21 @@ class SearchOptimizer(BaseOptimizer):
             modules: Modules whose buffers the closure changes.
             process_group: The ranks that share this problem without DDP or FSDP2. The loss and its
                 derivatives are averaged over them.
+            scaler: The `GradScaler` for fp16. The closure returns the unscaled loss, and may leave
+                `scaler.scale` out. `step` unscales the gradients and calls `scaler.update`, so
+                another optimizer needs another scaler. An overflow at the step's starting point
+                lowers the scale and skips the step. Save the scale with `scaler.state_dict()`.
         """
-        survey = self._runtime.survey
+        if not isinstance(scaler, torch.GradScaler | None):
+            raise TypeError(f"scaler must be a torch.GradScaler, not a {type(scaler).__name__}.")
+        record = self._record
         for module in [modules] if isinstance(modules, nn.Module) else modules or ():
-            survey.meet(module)
+            record.facts = record.facts.including(module)
         if process_group is not None:
-            survey.groups, survey.group_was_named = [process_group], True
+            record.facts = replace(record.facts, ranks=[process_group], ranks_were_named=True)
+        if scaler is not None and scaler.is_enabled() and scaler is not record.scaler:
+            initialise(scaler, self.param_groups[0]["params"][0].device)
+            record.scaler, record.facts = scaler, replace(record.facts, inspected=False)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As torch's, without the profiler's marks, which are slow inside a watched closure."""
@@ -147,9 +180,10 @@ class SearchOptimizer(BaseOptimizer):
     @torch.no_grad()
     def _step(self, closure: Closure | None) -> Any:
         refuse_capture(self._name)
-        groups = list(self._trainable().values())
-        survey, second_order = self._runtime.survey, self._method.need is Need.GRAPH
-        if not survey.done:  # before any return: under ZeRO a rank may hold no parameters
+        groups, record = list(self._trainable().values()), self._record
+        if (
+            not record.facts.inspected
+        ):  # before any return: under ZeRO a rank may hold no parameters
             distributed.require_whole_model(self._name, distributed.find_partition(self))
         if not any(is_lazy(param) or param.numel() for param in self._trainable()):
             return self._skip(closure)
@@ -159,22 +193,24 @@ class SearchOptimizer(BaseOptimizer):
             if options["lr"] == 0:
                 return None  # torch.distributed.checkpoint asks for the state in this way
             distributed.require_shapes(self._name, self, self._runtime.given)  # as in DeepSpeed
-            raise self._missing_closure()
-        caller = Caller(closure, memory.layout, survey, options["max_eval"], second_order)
-        with caller.session():
-            objective = ClosureObjective(caller, groups)
+            raise missing_closure(self._name)
+        scaling = LossScaling(record.scaler, self, memory.layout.device) if record.scaler else None
+        runner = Runner(closure, memory.layout, record, options, scaling)
+        with runner.session():
+            objective = ClosureObjective(runner, groups)
             try:
                 self.report = self._descend(objective, memory, options)
             finally:
                 objective.settle()
-        memory.shared["func_evals"] += caller.calls
         status = self.report.status
-        if not self.report.iterations and status is not Status.SKIPPED:
-            # torch counts an iteration that finds no step, and DeepXDE's loop ends on seeing it.
-            memory.shared["n_iter"] += 1
+        if not (scaling and scaling.overflowed):
+            memory.shared["func_evals"] += runner.calls
+            if not self.report.iterations and status is not Status.SKIPPED:
+                # torch counts an iteration that finds no step, and DeepXDE's loop ends on it.
+                memory.shared["n_iter"] += 1
         starved = status is Status.MAX_EVAL and not self.report.iterations
         if starved or status in (Status.NOT_FINITE, Status.LINE_SEARCH_FAILED):
-            survey.warn_once(f"{self._name}: {status.message} See optimizer.report.")
+            record.diagnostics.warn_once(f"{self._name}: {status.message} See optimizer.report.")
         return objective.first_loss
 
     def _skip(self, closure: Closure | None) -> Any:
@@ -184,33 +220,22 @@ class SearchOptimizer(BaseOptimizer):
         self.report = _no_step(Status.SKIPPED, int(closure is not None))
         return loss
 
-    def _missing_closure(self) -> TypeError:
-        remedy = (
-            "A GradScaler (fp16, 16-mixed) passes none: use bf16 (bf16-mixed), or SingleBetaAdam."
-            if called_from("GradScaler")
-            else "If the training loop is not yours and passes none, as with Hugging Face's "
-            "Trainer, use AutoAdam or SingleBetaAdam."
-        )
-        return TypeError(
-            f"{self._name} evaluates the loss several times in a step, so call step(closure) with "
-            f"a function that computes the loss and returns it. {remedy}"
-        )
-
     def _descend(
         self, objective: ClosureObjective, memory: Memory, options: dict[str, Any]
     ) -> StepReport:
+        runner = objective.runner
         try:
             if not objective.begin(self._method.need):
-                return _no_step(Status.SKIPPED, objective.calls)
+                return _no_step(objective.reason_to_skip(), objective.calls)
         except OutOfEvaluations:
             return _no_step(Status.MAX_EVAL, objective.calls)
         rigor = Rigor.CURVATURE if self._method.need is Need.GRAPH else Rigor.GRADIENT
-        descent, caller = Descent(self._method, objective, memory, options, rigor), objective.caller
+        descent = Descent(self._method, objective, memory, options, rigor)
         # If the closure clamps the parameters, its slopes do not describe its values. A search
         # could then spend any number of calls, along a direction that a fresh start would mend.
-        misleading = caller.survey.moves_parameters and not caller.second_order
-        if misleading and caller.max_eval is None:
-            caller.max_eval = max(options["max_iter"] * 5 // 4, TORCH_MAX_EVAL)
+        misleading = runner.facts.moves_parameters and not runner.record.second_order
+        if misleading and runner.max_eval is None:
+            runner.max_eval = max(options["max_iter"] * 5 // 4, TORCH_MAX_EVAL)
         report = descent.run()
         if misleading and report.status is Status.MAX_EVAL:
             descent.method.restart()

@@ -284,7 +284,7 @@ def test_a_missing_closure_is_blamed_on_a_scaler_only_if_there_is_one(row):
     with pytest.raises(TypeError, match=r"step\(closure\)") as plain:
         optimizer.step()
     assert "GradScaler" not in str(plain.value)
-    with pytest.raises(TypeError, match=r"GradScaler.*bf16"):
+    with pytest.raises(TypeError, match=r"GradScaler.*OptimizerSupport.*attach\(scaler="):
         scaler.step(optimizer)
 
 

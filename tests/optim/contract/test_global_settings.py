@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from tests.optim.contract.table import TABLE, batch, error, network, ordinary
-from torchopt_ext.optim.objective.caller import without_cudnn
+from torchopt_ext.optim.closure.runner import without_cudnn
 
 pytestmark = [pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:torch.is_.* deprecated")]
 

@@ -90,12 +90,15 @@ def test_a_grad_scaler_matches_full_precision(row):
 @searching
 @pytest.mark.parametrize(
     ("options", "message"),
-    [(lambda: {"accumulate_grad_batches": 2}, "accumulate_grad_batches"), (with_scaler, "bf16")],
+    [
+        (lambda: {"accumulate_grad_batches": 2}, "accumulate_grad_batches"),
+        (with_scaler, "16-mixed"),
+    ],
 )
-def test_accumulation_and_a_scaler_are_refused(row, options, message):
+def test_without_the_callback_the_error_names_it(row, options, message):
     module = Module(row)
     before = flat(module.parameters())
-    with pytest.raises((RuntimeError, TypeError), match=message):
+    with pytest.raises((RuntimeError, TypeError), match=f"{message}.*OptimizerSupport"):
         fit(module, halves(), **options())
     assert_same(flat(module.parameters()), before)
 

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .groups import Box, GroupVectors
+from .groups import GroupBounds, GroupVectors
 from .layout import Layout
 
 Scalars = Callable[[Tensor, Tensor | None], dict[str, Tensor]]
@@ -89,7 +89,7 @@ class Objective(ABC):
         """`groups` holds each parameter's group."""
         self.layout, self.groups = layout, groups
         self.sign = -1.0 if groups[0]["maximize"] else 1.0
-        self.box = Box.of(layout, groups)
+        self.box = GroupBounds.of(layout, groups)
         self.loss_eps = self.compute_eps = layout.eps
 
     @property

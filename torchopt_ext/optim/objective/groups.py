@@ -33,7 +33,7 @@ class GroupVectors:
         self.decay = vector(decays, neutral=0)
 
 
-class Box:
+class GroupBounds:
     """The bounds `lower` and `upper`, rounded to each parameter's dtype."""
 
     def __init__(self, layout: Layout, groups: Sequence[dict[str, Any]]) -> None:
@@ -45,7 +45,7 @@ class Box:
         self.lower, self.upper = side("lower", -torch.inf), side("upper", torch.inf)
 
     @classmethod
-    def of(cls, layout: Layout, groups: Sequence[dict[str, Any]]) -> "Box | None":
+    def of(cls, layout: Layout, groups: Sequence[dict[str, Any]]) -> "GroupBounds | None":
         bounded = any(g.get("lower") is not None or g.get("upper") is not None for g in groups)
         return cls(layout, groups) if bounded else None
 

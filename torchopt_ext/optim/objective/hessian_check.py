@@ -8,7 +8,7 @@ import torch
 from .. import distributed
 from .base import HessianOperator, Objective
 from .differences import DifferenceHessian
-from .graph import GradientGraph
+from .graph import GradientGraph, no_second_derivative
 from .hessian import Hessian
 
 _MARGIN = 10  # an error must be this many times the uncertainty of the differences that show it
@@ -24,11 +24,13 @@ class HessianCheck:
     and not at every point, so the 1st, 2nd, 4th, 8th, ... such Hessian is compared with one.
 
     Attributes:
+        second_order: Whether the method needs a Hessian. One that can do without is spared the
+            tests, and gets an error where autograd plainly has none.
         failed: Whether differences have taken over. Evaluations then need keep no graph.
     """
 
-    def __init__(self) -> None:
-        self.failed = False
+    def __init__(self, second_order: bool) -> None:
+        self.second_order, self.failed = second_order, False
         self._known_nodes: set[str] = set()
         self._custom_hessians = 0
 
@@ -50,7 +52,9 @@ class HessianCheck:
         if hessian is None or self.failed:  # its backward may have failed just now
             return DifferenceHessian(objective)
         graph = hessian.graph
-        if not on_any_rank(self._is_due(graph)):
+        if graph.opaque and not self.second_order:
+            raise no_second_derivative(graph.opaque[0])
+        if not (self.second_order and on_any_rank(self._is_due(graph))):
             return hessian
         obstacle = hessian.obstacle()
         if on_any_rank(obstacle):

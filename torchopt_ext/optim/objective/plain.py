@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .base import HessianOperator, Need, Objective, OutOfEvaluations, Point, Scalars
-from .graph import Backward, GradientGraph, no_second_derivative
+from .graph import Backward, GradientGraph
 from .groups import GroupVectors
-from .hessian import Hessian
+from .hessian import DoubleBackward, Hessian
 from .hessian_check import HessianCheck
 from .layout import Layout
 from .replay import Replay
@@ -34,8 +34,8 @@ class PlainObjective(Objective):
         super().__init__(Layout([x]), [options])
         self.f, self.x, self.max_eval = f, x, options["max_eval"]
         self.vectors = GroupVectors(self.layout, self.groups, [True])
-        self.check = HessianCheck() if second_order else None
-        self.errors, self.replay = TrialErrors(), Replay([x.device], [])
+        self.check = HessianCheck(second_order)
+        self.errors, self.replay = TrialErrors(), Replay([x.device])
         self._calls = self._graphs = self._bytes = 0
         self._inspected = GradientGraph()
         self._graph: tuple[Tensor, GradientGraph] | None = None
@@ -66,11 +66,7 @@ class PlainObjective(Objective):
         return self._measure(x, grad, wanted, scalars)
 
     def hessian(self) -> HessianOperator:
-        if self.check:
-            return self.check.hessian(self, self._by_autograd)
-        if (hessian := self._by_autograd()).graph.opaque:
-            raise no_second_derivative(hessian.graph.opaque[0])
-        return hessian
+        return self.check.hessian(self, self._by_autograd)
 
     def shaped(self, flat: Tensor) -> Tensor:
         """A copy of `flat` with the shape and dtype of `x`."""
@@ -82,13 +78,13 @@ class PlainObjective(Objective):
             self._call(self.point.x, Need.GRAPH)
         graph = self._graph[1] if self._graph else GradientGraph()
         graph.bytes = self._bytes
-        return Hessian(graph, self.layout, (), self.sign, self.vectors.decay, None)
+        return Hessian(DoubleBackward(graph, self.layout), self)
 
     def _call(self, x: Tensor, need: Need) -> tuple[Tensor | None, dict[str, Tensor]]:
         if self._calls == self.max_eval:
             raise OutOfEvaluations
         if self._calls:
-            self.replay.rewind(())  # a function that draws random numbers draws the same ones
+            self.replay.rewind()  # a function that draws random numbers draws the same ones
         self._calls, self._graph = self._calls + 1, None
         if self._is_flat:
             self.x.copy_(x)
@@ -98,7 +94,7 @@ class PlainObjective(Objective):
             loss = _checked(self.f(self.x))
         grad = None
         if self._calls == 1:
-            with self._surveying(loss):
+            with self._inspecting(loss):
                 grad = self._gradient(x, loss, need)
         elif need is not Need.VALUE:
             grad = self._gradient(x, loss, need)
@@ -107,11 +103,11 @@ class PlainObjective(Objective):
         return grad, {"loss": loss}
 
     def _gradient(self, x: Tensor, loss: Tensor, need: Need) -> Tensor:
-        if need is Need.GRAPH and not (self.check and self.check.failed):
+        if need is Need.GRAPH and not self.check.failed:
             try:
                 grad = self._keep_graph(x, loss)
             except RuntimeError as error:
-                if not self.check or self._calls > 1 or is_fatal(error):
+                if not self.check.second_order or self._calls > 1 or is_fatal(error):
                     raise
                 grad = self._call(x, Need.GRADIENT)[0]  # a fault of f's own is raised again
                 self.check.fail(f"keeping the gradient's graph raised {error!r}")
@@ -128,18 +124,16 @@ class PlainObjective(Objective):
         """The gradient. A graph of torch's own nodes is inspected ever more seldom."""
         self._graphs += 1
         if self._inspected.custom or self._graphs in _INSPECTED:
-            graph = GradientGraph()
-            Backward([loss], [None], inputs=[self.x]).run_keeping_graph(graph)
-            grad, self.x.grad = self.x.grad, None
+            Backward([loss], [None]).differentiate([self.x], graph := GradientGraph())
             self._inspected = GradientGraph(nodes=graph.nodes, custom=graph.custom)
         else:
             (grad,) = torch.autograd.grad(loss, self.x, create_graph=True, allow_unused=True)
             graph = GradientGraph({self.x: grad}, self._inspected.nodes)
         self._graph = x, graph
-        return grad
+        return graph.gradients[self.x]
 
     @contextmanager
-    def _surveying(self, loss: Tensor) -> Iterator[None]:
+    def _inspecting(self, loss: Tensor) -> Iterator[None]:
         """Note the dtypes and sizes between x and the loss, from the gradients that flow back."""
         dtypes = {loss.dtype}
 
@@ -148,10 +142,8 @@ class PlainObjective(Objective):
                 dtypes.add(grad.dtype)
                 self._bytes += grad.numel() * grad.element_size()
 
-        backward = Backward([loss], [None])
-        backward.walk()
         with ExitStack() as hooks:
-            for node in backward.nodes:
+            for node in Backward([loss], [None]).nodes:
                 hooks.enter_context(node.register_prehook(note))
             yield
         self.loss_eps = max(self.loss_eps, torch.finfo(loss.dtype).eps)

@@ -1,6 +1,5 @@
 """Telling an error that means "this step is too long" from one that must reach the user."""
 
-import re
 import traceback
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,13 +7,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ... import torch_compat
 from .base import OutOfEvaluations
 
 Result = TypeVar("Result")
 
-_OUT_OF_MEMORY = re.compile("out of memory|allocate memory|not enough memory|ALLOC_FAILED", re.I)
-_DEVICE_FAULT = re.compile("(CUDA|HIP) error")
-_INVALID_DISTRIBUTION = re.compile("to satisfy the constraint|to be within the support")
 _MISTAKES = (AttributeError, ImportError, NameError, NotImplementedError, TypeError)
 _SIGNALS = (EOFError, OSError, StopIteration, Warning)  # OSError includes TimeoutError
 
@@ -28,9 +25,8 @@ def is_fatal(error: Exception) -> bool:
 
     An interrupt is no `Exception`, and so is never caught in the first place.
     """
-    if isinstance(error, MemoryError | torch.OutOfMemoryError | OutOfEvaluations):
-        return True
-    if _OUT_OF_MEMORY.search(str(error)) or _DEVICE_FAULT.search(str(error)):
+    exhausted = isinstance(error, OutOfEvaluations) or torch_compat.is_out_of_memory(error)
+    if exhausted or torch_compat.is_device_fault(error):
         return True
     cause = error.__cause__  # a library may wrap it in an error of its own
     return cause is not None and (not isinstance(cause, Exception) or is_fatal(cause))
@@ -38,8 +34,8 @@ def is_fatal(error: Exception) -> bool:
 
 def _means_nan(error: Exception) -> bool:
     """torch raises these where NumPy or SciPy would return NaN."""
-    invalid = isinstance(error, ValueError) and _INVALID_DISTRIBUTION.search(str(error))
-    return isinstance(error, torch.linalg.LinAlgError) or bool(invalid)
+    singular = isinstance(error, torch.linalg.LinAlgError)
+    return singular or torch_compat.is_invalid_distribution(error)
 
 
 class TrialErrors:

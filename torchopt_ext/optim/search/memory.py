@@ -62,7 +62,7 @@ class Memory:
                 self.shared[name] = deepcopy(value)
         state.update(zip(params, entries, strict=True))
         self._tensors = [
-            (param, name, value)
+            (param, name, value, _address(value))
             for param, entry in zip(params, entries, strict=True)
             for name, value in entry.items()
             if name in stacks or isinstance(blank.get(name), Tensor)
@@ -72,15 +72,20 @@ class Memory:
         """Go on with `state`, if it still holds this memory's own tensors.
 
         Loading a checkpoint replaces them, and so does a trainer that moves the state to another
-        device and back.
+        device and back. A move through `value.data` keeps each tensor, but not its memory.
         """
         first = layout.params[0]
         if layout is not self.layout or stacks != self.stacks or first not in state:
             return False
-        if any(state.get(param, {}).get(name) is not ours for param, name, ours in self._tensors):
-            return False
+        for param, name, ours, address in self._tensors:
+            if state.get(param, {}).get(name) is not ours or _address(ours) != address:
+                return False
         self.shared = state[first]
         return True
+
+
+def _address(tensor: Tensor) -> tuple[torch.device, int]:
+    return tensor.device, distributed.local(tensor).data_ptr()
 
 
 def describes(state: State, params: Sequence[Tensor]) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .graph import Backward
+from ..objective.graph import Backward
 
 _SET_GRAD = Tensor.grad.__set__  # type: ignore[union-attr]
 
@@ -18,19 +18,20 @@ def _set_grad(tensor: Tensor, grad: Tensor | None) -> None:
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:
+    value = list(value.values()) if isinstance(value, dict) else value
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
 def _dispatch(handler: Callable[[Backward], None], roots: Any, options: dict[str, Any]) -> None:
     roots = _as_tuple(roots)
-    weights = options.get("gradient", options.get("grad_tensors"))
+    weights, inputs = options.get("gradient", options.get("grad_tensors")), options.get("inputs")
     handler(
         Backward(
             roots,
             (None,) * len(roots) if weights is None else _as_tuple(weights),
             options.get("retain_graph"),
             options.get("create_graph", False),
-            options.get("inputs") or None,
+            None if inputs is None else _as_tuple(inputs) or None,
         )
     )
 

@@ -1,26 +1,9 @@
-"""What to believe, and to say, when the closure edits the gradient or the parameters."""
+"""Which gradient to believe when the closure edits `.grad` after backward."""
 
 import torch
 from torch import Tensor
 
-from .layout import Layout
-
-CLIPPED = (
-    "The closure clips the gradient. The line search needs true slopes, so the clipping is "
-    "ignored; the search itself keeps each step safe."
-)
-EDITED = (
-    "The closure changes .grad after backward. The changed gradient is used, but the Hessian is "
-    "that of the loss. Put the change into the loss, or freeze with requires_grad_(False)."
-)
-MOVED = (
-    "The closure changes the parameters, which the line search cannot follow. For bounds, use "
-    "LBFGS with lower and upper; make any other change between steps."
-)
-OTHER_LOSS = (
-    "The closure returns another number than the one that it calls backward on, so the line "
-    "search may fail. Return the whole loss that is differentiated."
-)
+from ..objective import Layout
 
 
 def believed_gradient(
