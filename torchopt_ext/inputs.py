@@ -26,7 +26,7 @@ def holds_tensors(value: Any) -> bool:
 def common_kind(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
     """The dtype and device of the tensors among `values`, else float64 on the CPU."""
     tensors = list(_tensors(values))
-    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtypes = [t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()]
     devices = {tensor.device for tensor in tensors if tensor.ndim or tensor.device.type != "cpu"}
     if len(devices) > 1:
         raise ValueError(
@@ -36,13 +36,19 @@ def common_kind(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
     return dtype, devices.pop() if devices else torch.device("cpu")
 
 
+def native_copy(array: Any) -> Any:
+    """torch refuses arrays with negative strides or the other byte order, and shares the rest."""
+    is_native = getattr(array.dtype, "isnative", True)
+    return array.copy() if is_native else array.astype(array.dtype.newbyteorder("="))
+
+
 def as_real(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`value` as a real tensor, still attached to its graph if it has one."""
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if kind == "c" or (isinstance(value, Tensor) and value.is_complex()):
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts as real numbers.")
     if kind is not None:
-        value = value.copy()  # torch refuses arrays with negative strides, and shares the others
+        value = native_copy(value)
     try:
         if holds_tensors(value):  # as_tensor would cut them from their graph
             return torch.stack([as_real(name, item, dtype, device) for item in value])
@@ -51,6 +57,15 @@ def as_real(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> 
         raise TypeError(
             f"{name} must be a real number, or a tensor, array or rectangular list of them: {error}"
         ) from error
+
+
+def open_bound(bound: Any, infinity: float) -> Any:
+    """`bound` with `infinity` in place of None, also inside a list or an array of objects."""
+    if getattr(getattr(bound, "dtype", None), "kind", None) == "O":
+        bound = bound.tolist()
+    if isinstance(bound, list | tuple):
+        return [open_bound(item, infinity) for item in bound]
+    return infinity if bound is None else bound
 
 
 def as_list(vector: Tensor) -> list[Any]:

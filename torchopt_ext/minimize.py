@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .inputs import as_real, common_kind, explain_dtype, explain_numpy
+from .inputs import as_real, common_kind, explain_dtype, explain_numpy, native_copy
 from .optim.base import check_option, one_of
 from .optim.bfgs import BFGS
 from .optim.convergence.stopping import Rigor
@@ -204,7 +204,7 @@ def _is_array(value: Any) -> bool:
 def _as_tensor(array: Any, x: Tensor) -> Tensor:
     """Real data takes the precision of `x`. Indices and masks keep their meaning."""
     dtype = x.dtype.to_real() if array.dtype.kind == "f" else None
-    return torch.as_tensor(array.copy(), dtype=dtype, device=x.device)
+    return torch.as_tensor(native_copy(array), dtype=dtype, device=x.device)
 
 
 def _message(status: Status, eps: float, tolerance_grad: float | None) -> str:

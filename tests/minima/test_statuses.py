@@ -10,14 +10,7 @@ SHIFTS = [0, 1, 1000]
 
 # The cases in which a solver is known to give another status.
 NOT_YET = {
-    "least_squares": {
-        "Powell singular",
-        "factor of zero",
-        "height on a bound",
-        "exponential tail",
-        "saturated sigmoid",
-        "peak that misses the data",
-    },
+    "least_squares": set(),
     "find_minimum": set(),
 }
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, inf
 
-from ..inputs import as_list, as_real, common_kind
+from ..inputs import as_list, as_real, common_kind, open_bound
 from ..memory_guard import require_room
 from .problem import LinearProgram
 
@@ -69,6 +69,10 @@ class LinprogArguments:
         ]
         if shapes := [shape for shape in shapes if len(shape) >= 2]:
             check_matrix(sum(shape[-2] for shape in shapes), shapes[0][-1])
+        given["lower"], given["upper"] = (
+            open_bound(given["lower"], -inf),
+            open_bound(given["upper"], inf),
+        )
         found = {k: _tensor(k, v, *kind) for k, v in given.items() if v is not None or k == "c"}
 
         c = found["c"]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..inputs import as_real
+from ..inputs import as_real, open_bound
 from ..memory_guard import require_memory
 from .base import COUNT, Rule, check_option, one_of, optional
 from .curvature.lbfgs_matrix import InverseHessian
@@ -167,7 +167,7 @@ class LBFGS(SearchOptimizer):
 
 def _checked_bound(group: dict[str, Any], name: str, default: float) -> Tensor:
     """One bound of a group, on the CPU. A list or array becomes a tensor, which can be saved."""
-    given = default if group[name] is None else group[name]
+    given = open_bound(group[name], default)
     bound = as_real(
         name,
         given.cpu() if isinstance(given, Tensor) else given,

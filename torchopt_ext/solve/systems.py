@@ -1,6 +1,5 @@
 """Damped Newton on a batch of square systems."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..memory_guard import require_memory
+from ..inputs import as_real
 from ..result import Result, Status
 from .batch.arguments import Tolerance, convert, iteration_limit
-from .batch.derivative import Operator, with_jacobian
+from .batch.derivative import NO_PATH, Operator, record, with_autograd
+from .batch.function import Batch, Function
 from .batch.implicit import EXACT_ORDERS, attach, restrict, value_of, with_root
 from .batch.loop import Judged, iterate, on_rows, positions, statuses
-from .batch.problem import Batch, Function, Outcome, Problem
+from .batch.problem import Equations, Found
 from .batch.products import times
 from .batch.root_criteria import (
     LOOK_AHEAD_EVERY,
@@ -25,13 +25,30 @@ from .batch.root_criteria import (
     leap_to_multiple_root,
     size,
 )
-from .least_squares import least_squares
+from .least_squares.gauss_newton import GaussNewton
+from .least_squares.residuals import Residuals
 from .scalar.newton import MAX_HALVINGS, MAX_ITER, MAX_SETBACKS, shorten
+from .trust_region.cost import Stopping
+from .trust_region.driver import solve
 
-# Copies of the Jacobians that are alive at once while they are inverted.
-_JACOBIANS_HELD = 6
 # A root may be this many of Newton's steps away: k of them, if its multiplicity is k.
 _STEPS_OF_DOUBT = 4
+
+
+class System(Equations):
+    """A function that maps the last dimension of x to as many equations."""
+
+    advice = (
+        "Return as many equations as unknowns, along the last dimension; least_squares takes any "
+        "number."
+    )
+    event_dims = 1
+
+    def checked(self, value: Any, x: Tensor) -> Tensor:
+        if isinstance(value, list | tuple):
+            equations = (as_real("What f returns", item, x.dtype, x.device) for item in value)
+            value = torch.stack(torch.broadcast_tensors(*equations), -1)
+        return super().checked(value, x)
 
 
 def _invert(jacobian: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +110,10 @@ class DampedNewton(Judged):
 
     def move_to(self, f: Batch, x: Tensor, fast: Tensor) -> None:
         """Take x, and settle what can be settled there. `fast` marks quadratic convergence."""
-        fun, jacobian = with_jacobian(f.graph, x)
+        recorded = f.record(x)
+        if not recorded.value.requires_grad:
+            raise TypeError(NO_PATH.format("f"))
+        fun, jacobian = recorded.fun, f.jacobian(recorded).mT
         self.x, self.fun = x, fun
         self.inverse, self.regular = _invert(jacobian)
         step, info = times(self.inverse, fun), torch.finfo(x.dtype)
@@ -113,7 +133,7 @@ class DampedNewton(Judged):
         self.end(on_rows(at_floor, is_touching, f, x, fun, step), Status.CONVERGED)
 
 
-def _newton(f: Batch, x: Tensor, tolerance: Tolerance, max_iter: int | None) -> Outcome:
+def _newton(f: Batch, x: Tensor, tolerance: Tolerance, max_iter: int | None) -> Found:
     limit = iteration_limit(max_iter, MAX_ITER)
     patience = 2 * MAX_SETBACKS if max_iter is None else limit
     none = torch.zeros_like(size(x), dtype=torch.bool)
@@ -121,26 +141,22 @@ def _newton(f: Batch, x: Tensor, tolerance: Tolerance, max_iter: int | None) -> 
     state.move_to(f, x, fast=none)
     state, nit = iterate(f, state, limit)
     state.end(state.running(), Status.MAX_ITER)
-    return Outcome(state.x, state.fun, state.status, nit)
+    return Found(state.x, state.fun, state.status, nit)
 
 
-def _least_squares(f: Batch, x: Tensor, max_iter: int | None) -> Result:
-    """Minimise |f|. The solver is shown f's tangent, which can be had in any grad mode."""
-    inference = torch.is_inference_mode_enabled()
-
-    def tangent(x: Tensor) -> Tensor:
-        with torch.inference_mode(inference):
-            value, jacobian = with_jacobian(f.graph, x.detach().to(dtype))
-        return value.to(x, copy=True) + times(jacobian.to(x, copy=True), x - x.detach())
-
-    dtype = x.dtype
-    with torch.no_grad():
-        start = x.to(torch.promote_types(dtype, torch.float32))
-        return least_squares(tangent, start, batched=True, max_iter=max_iter, max_memory=math.inf)
+def _least_squares(f: Batch, x: Tensor, max_iter: int | None) -> tuple[Tensor, Tensor]:
+    """Where |f| is least, and the steps to there."""
+    start, stopping = x.to(torch.promote_types(x.dtype, torch.float32)), Stopping.of(max_iter)
+    function = Residuals(lambda y: f.graph(y.to(x)), start, (), (None, None), True, stopping)
+    function.is_independent = True  # if they are not, Newton's method will not confirm the roots
+    with function.session():
+        cost = function.part()
+        point, _, nit = solve(cost, GaussNewton.at_start(cost, cost.first_record()))
+    return point.x.to(x), nit
 
 
 def _rescue(
-    f: Batch, found: Outcome, start: Tensor, tolerance: Tolerance, max_iter: int | None
+    f: Batch, found: Found, start: Tensor, tolerance: Tolerance, max_iter: int | None
 ) -> None:
     """Try the failed systems again, with Levenberg-Marquardt first. Roots go into `found`."""
     failed = (found.status != Status.CONVERGED) & (found.status != Status.NOT_FINITE)
@@ -151,21 +167,22 @@ def _rescue(
         return None if max_iter is None else max_iter - int(found.nit[index].max())
 
     f = f.select(index)
-    fit = _least_squares(f, start[index], steps_left())
-    found.nit[index] += fit.nit
-    again = _newton(f, fit.x.to(start), tolerance, steps_left())
+    x, nit = _least_squares(f, start[index], steps_left())
+    found.nit[index] += nit
+    again = _newton(f, x, tolerance, steps_left())
     found.nit[index] += again.nit
     solved = positions(again.status == Status.CONVERGED)
     for field in "x", "fun", "status":
         getattr(found, field)[index[solved]] = getattr(again, field)[solved]
 
 
-def _solve(
-    f: Batch, x: Tensor, _: Tensor, *, tolerance: Tolerance, max_iter: int | None
-) -> Outcome:
-    found = _newton(f, x, tolerance, max_iter)
-    _rescue(f, found, x, tolerance, max_iter)
-    return found
+def _solve(f: Batch, x: Tensor, _: Tensor, *, tolerance: Tolerance, max_iter: int | None) -> Found:
+    def run() -> list[Tensor]:
+        found = _newton(f, x, tolerance, max_iter)
+        _rescue(f, found, x, tolerance, max_iter)
+        return [found.x, found.fun, found.status, found.nit]
+
+    return Found(*with_autograd(run))
 
 
 def _is_multiple(f: Operator, x: Tensor, fun: Tensor, jacobian: Tensor, inverse: Tensor) -> Tensor:
@@ -180,20 +197,21 @@ def _is_multiple(f: Operator, x: Tensor, fun: Tensor, jacobian: Tensor, inverse:
     multiple = size(error) > 0
     for side in (error, -error):  # a kink changes it on one side only
         if multiple.any():
-            change = with_jacobian(f, x + side)[1].detach() - jacobian
+            change = record(f, x + side).jacobian().mT - jacobian
             multiple &= size(times(inverse, times(change, side))) >= size(side) / 2
     return multiple
 
 
-def _attach(problem: Problem, found: Outcome) -> Outcome:
+def _attach(problem: Equations, found: Found) -> Found:
     x, solved = found.x, found.status == Status.CONVERGED
     f = restrict(problem, value_of, x, solved)
-    fun, jacobian = (each.detach() for each in with_jacobian(f, x))
+    recorded = record(f, x)
+    fun, jacobian = recorded.fun, recorded.jacobian().mT
     inverse, regular = _invert(jacobian)
     regular &= solved & ~_is_multiple(f, x, fun, jacobian, inverse)
-    solve = partial(times, inverse.where(regular[:, None, None], 0))
+    invert = partial(times, inverse.where(regular[:, None, None], 0))
     g = restrict(problem, value_of, x, regular)
-    return with_root(found, attach(x, g, [solve] * EXACT_ORDERS))
+    return with_root(found, attach(x, g, [invert] * EXACT_ORDERS))
 
 
 def newton_system(
@@ -244,17 +262,7 @@ def newton_system(
             "For one unknown, use newton_root."
         )
     tolerance = Tolerance.of(x0.dtype, rtol, atol)
-    problem = Problem(f, x0, args, system=True)
-    count, n = problem.start.shape
-    require_memory(
-        _JACOBIANS_HELD * count * n * n * x0.itemsize,
-        max_memory,
-        problem.start.device,
-        what=f"{count:,} dense Jacobian{'s' * (count > 1)} of {n:,} x {n:,} numbers",
-        remedy="Solve the batch in parts."
-        if count > 1
-        else "Use newton_root if each equation has one unknown, or else give the sum of squares "
-        "to minimize, which forms no Jacobian.",
-    )
+    problem = System(f, x0, args)
+    problem.require_memory(len(problem.start), max_memory)
     found = problem.solve(partial(_solve, tolerance=tolerance, max_iter=max_iter))
     return problem.result(_attach(problem, found) if problem.tracked else found)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchopt_ext as ext
-from torchopt_ext.solve.batch import chunks, problem
+from torchopt_ext.solve.batch import function, problem
 
 
 def root(x, c):
@@ -83,7 +83,7 @@ def test_a_closure_enlarges_the_batch(solve):
 def small_chunks(monkeypatch):
     monkeypatch.setattr(problem, "SMALL_BATCH", 4)
     monkeypatch.setattr(problem, "CHUNK_PER_THREAD", 64)
-    monkeypatch.setattr(chunks, "STRAGGLERS", 0.4)
+    monkeypatch.setattr(function, "STRAGGLERS", 0.4)
 
 
 @pytest.mark.usefixtures("small_chunks")
@@ -93,7 +93,7 @@ def test_chunks_change_nothing(solve):
     sizes = []
     chunked = solve(lambda g: lambda x, c: sizes.append(x.numel()) or g(x, c), args=(c,))
     whole = solve(lambda g: partial(g, c=c))
-    assert max(sizes[1:]) == 64 and chunked.success.sum() == 149
+    assert max(sizes[1:]) == 50 and chunked.success.sum() == 149
     assert torch.equal(chunked.status, whole.status) and torch.equal(chunked.nit, whole.nit)
     torch.testing.assert_close(chunked.x, whole.x, rtol=1e-15, atol=0, equal_nan=True)
 

@@ -369,7 +369,6 @@ def test_a_parameter_with_little_slope_and_much_curvature_does_not_hold_up_the_r
         (rosenbrock, START, {"max_eval": 0}, ValueError, "max_eval"),
         (rosenbrock, START, {"tolerance_grad": math.nan}, ValueError, "tolerance_grad"),
         (lambda x: [x[0], x[1]], START, {}, TypeError, "torch.stack"),
-        (lambda x: x * 1j, START, {}, TypeError, "view_as_real"),
         (lambda x: x.detach(), START, {}, TypeError, "finite_differences"),
         (lambda x: torch.ones(2, requires_grad=True) * 2, START, {}, TypeError, "no path"),
         (lambda x: x[:0], START, {}, ValueError, "at least one"),

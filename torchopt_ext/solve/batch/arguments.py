@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...inputs import as_real, common_kind, holds_tensors
+from ...inputs import as_real, common_kind, holds_tensors, native_copy
 
 
 def convert(args: Any, **points: Any) -> tuple[list[Tensor], tuple[Any, ...]]:
@@ -33,6 +33,8 @@ def _argument(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if kind == "b" or (isinstance(value, list) and value and isinstance(value[0], bool)):
         return as_real(name, value, torch.bool, device)
+    if kind == "c":
+        return torch.as_tensor(native_copy(value), dtype=dtype.to_complex(), device=device)
     if kind is not None or isinstance(value, Real | list):
         with suppress(TypeError):
             return as_real(name, value, dtype, device)

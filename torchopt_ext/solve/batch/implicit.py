@@ -9,6 +9,7 @@ ordinary graph, so they reach whatever g depends on, with no need to be told wha
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -17,7 +18,8 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from ...result import Status
 from .derivative import Operator, with_slope
-from .problem import Outcome, Problem, map_tensors
+from .function import map_tensors
+from .problem import Equations, Found
 
 EXACT_ORDERS = 2
 
@@ -60,6 +62,16 @@ def attach(x: Tensor, g: Operator, solves: Sequence[Operator]) -> Tensor:
     return x + _OrderGuard.apply(x, 0)
 
 
+def saving_finite_numbers(enabled: bool = True) -> AbstractContextManager[Any]:
+    """Have graphs save 1 in place of NaN, so that a zero gradient stays zero."""
+
+    def finite(saved: Tensor) -> Tensor:
+        dense = (saved.is_floating_point() or saved.is_complex()) and saved.layout == torch.strided
+        return saved.detach().nan_to_num(nan=1.0) if dense else saved.detach()
+
+    return saved_tensors_hooks(finite, lambda saved: saved) if enabled else nullcontext()
+
+
 def shielded(compute: Callable[[], Tensor]) -> Tensor:
     """`compute()`, with a graph in which a zero gradient stays zero.
 
@@ -69,12 +81,7 @@ def shielded(compute: Callable[[], Tensor]) -> Tensor:
     value = compute()
     if value.isfinite().all():
         return value
-
-    def finite(saved: Tensor) -> Tensor:
-        dense = saved.is_floating_point() and saved.layout == torch.strided
-        return saved.detach().nan_to_num(nan=1.0) if dense else saved.detach()
-
-    with saved_tensors_hooks(finite, lambda saved: saved):
+    with saving_finite_numbers():
         return compute()
 
 
@@ -83,7 +90,7 @@ def value_of(f: Operator, x: Tensor) -> Tensor:
 
 
 def restrict(
-    problem: Problem,
+    problem: Equations,
     condition: Condition,
     x: Tensor,
     chosen: Tensor,
@@ -97,7 +104,7 @@ def restrict(
     args = problem.args
 
     def f(x: Tensor) -> Tensor:
-        return problem.flatten(problem.evaluate(problem.unflatten(x), args))
+        return problem.evaluate(x, args)
 
     if chosen.all():
         return lambda x: condition(f, x)
@@ -114,7 +121,7 @@ def restrict(
 
 
 def attach_elementwise(
-    problem: Problem,
+    problem: Equations,
     condition: Condition,
     x: Tensor,
     chosen: Tensor,
@@ -128,12 +135,12 @@ def attach_elementwise(
     return attach(x, g, [lambda residual: residual / slope] * EXACT_ORDERS)
 
 
-def with_root(found: Outcome, x: Tensor) -> Outcome:
+def with_root(found: Found, x: Tensor) -> Found:
     """`found` with the differentiable `x`. At a root f stays zero, so its derivative is zero."""
     return found._replace(x=x, fun=found.fun + 0 * (x - x.detach()).nan_to_num())
 
 
-def attach_roots(problem: Problem, found: Outcome, interval: Interval | None = None) -> Outcome:
+def attach_roots(problem: Equations, found: Found, interval: Interval | None = None) -> Found:
     if not problem.tracked:
         return found
     solved = found.status == Status.CONVERGED

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .derivative import Operator
-from .problem import Batch
+from .function import Batch
 
 # Steps between looks for a multiple root. Newton's method reaches most simple ones in fewer.
 LOOK_AHEAD_EVERY = 8

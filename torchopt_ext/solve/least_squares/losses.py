@@ -37,13 +37,13 @@ class RobustLoss:
     """A loss as a change of residuals, which leaves the solver an ordinary sum of squares."""
 
     rho: Callable[[Tensor], Terms]
-    scale: float
+    scale: float | Tensor
 
     def terms(self, r: Tensor) -> Terms:
         return self.rho((r / self.scale).square())
 
     def cost(self, r: Tensor) -> Tensor:
-        return self.scale**2 / 2 * self.terms(r)[0].sum(-1)
+        return (self.scale**2 / 2 * self.terms(r)[0]).sum(-1)
 
     def slope(self, r: Tensor) -> Tensor:
         """The derivative of the cost."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import torch_compat
 from ...inputs import as_real
-from ..batch.derivative import carries_derivative, linearize
+from ..batch.derivative import carries_derivative, record
 from ..batch.products import matmul
 from .recurrence import Operator
 
@@ -156,8 +156,12 @@ class MatrixFree(LinearMap):
 
     def record(self, probe: Tensor) -> bool:
         """Keep the graph of one product, from which to get the transpose, if autograd can."""
+
+        def pull_back(v: Tensor) -> Tensor:
+            return torch.autograd.grad(product, leaf, v, retain_graph=True)[0]
+
         try:
-            pull_back = linearize(self.graph, probe)[1]
+            _, _, product, leaf = record(self.graph, probe)
             self._recorded = probe, pull_back(probe).nan_to_num(), pull_back
         except (TypeError, RuntimeError):
             return False

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ...result import Status
 from ..batch.arguments import Tolerance, convert, iteration_limit
+from ..batch.function import Function
 from ..batch.loop import State, iterate, settle, statuses
-from ..batch.problem import Batch, BracketResult, Function, Outcome, Problem
+from ..batch.problem import BracketResult, Elements, Equations, Found
 from .intervals import split
 
 # Enough to cross the range of float64, and then to close in on the edge of f's domain.
@@ -48,14 +49,14 @@ class Widening(State):
     @classmethod
     def search(
         cls,
-        f: Batch,
+        f: Elements,
         x: Tensor,
         fun: Tensor,
         lower: Tensor,
         upper: Tensor,
         stride: Tensor | None = None,
         max_iter: int = MAX_ITER,
-    ) -> tuple["Widening", Outcome]:
+    ) -> tuple["Widening", Found]:
         if stride is None:
             stride = x.abs().clamp(min=1) / 8
         ends, values = torch.stack([x, x], 1), torch.stack([fun, fun], 1)
@@ -68,12 +69,12 @@ class Widening(State):
         status = settle(statuses(x), ~valid, Status.NOT_FINITE)
         status = state.judge(settle(status, state.running(), Status.MAX_ITER))
         status = settle(status, valid, Status.BAD_BRACKET)
-        return state, Outcome(state.x, state.fun, status, nit, *state.ends.unbind(1))
+        return state, Found(state.x, state.fun, status, nit, *state.ends.unbind(1))
 
     def running(self) -> Tensor:
         return self.open.any(1)
 
-    def step(self, f: Batch, iteration: int) -> None:
+    def step(self, f: Elements, iteration: int) -> None:
         largest = torch.finfo(self.x.dtype).max
         for side, sign in enumerate((-1, 1)):
             active, frontier = self.open[:, side], self.frontier[:, side]
@@ -179,10 +180,10 @@ def _bracket(
     if stride and not (stride[0] > 0).all():
         raise ValueError("step must be positive: the search goes both ways.")
 
-    def search(f: Batch, x: Tensor, fun: Tensor, a: Tensor, b: Tensor, *stride: Tensor) -> Outcome:
+    def search(f: Elements, x: Tensor, fun: Tensor, a: Tensor, b: Tensor, *stride: Tensor) -> Found:
         return method.search(f, x, fun, a, b, stride[0] if stride else None, limit)[1]
 
-    problem = Problem(f, x0.clamp(lower, upper), args)
+    problem = Equations(f, x0.clamp(lower, upper), args)
     return problem.bracket_result(problem.solve(search, lower, upper, *stride))
 
 

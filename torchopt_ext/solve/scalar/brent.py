@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch.loop import State
-from ..batch.problem import Batch
+from ..batch.problem import Elements
 from .intervals import between
 
 GOLDEN = (3 - 5**0.5) / 2
@@ -52,7 +52,7 @@ class GoldenSection(State):
     def further_end(self) -> Tensor:
         return self.upper.where(self.upper - self.x > self.x - self.lower, self.lower)
 
-    def step(self, f: Batch, iteration: int) -> None:
+    def step(self, f: Elements, iteration: int) -> None:
         x = between(self.x, self.further_end(), GOLDEN)
         self.take(x, f(x))
 
@@ -96,7 +96,7 @@ class Brent(GoldenSection):
         x, fun, zero = start.x, start.fun, torch.zeros_like(start.x)
         return cls(**vars(start), w=x, fw=fun, v=x, fv=fun, last=zero, before_last=zero)
 
-    def step(self, f: Batch, iteration: int) -> None:
+    def step(self, f: Elements, iteration: int) -> None:
         x, fun, further = self.x, self.fun, self.further_end()
         to_w, to_v = self.w - x, self.v - x
         slope_w, slope_v = (self.fw - fun) / to_w, (self.fv - fun) / to_v

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...result import Status
 from ..batch.arguments import Tolerance
 from ..batch.loop import State, iterate, on_rows, positions, settle, statuses
-from ..batch.problem import Batch, Outcome
+from ..batch.problem import Elements, Found
 from ..batch.root_criteria import is_noise
 from .bracket import RootWidening
 from .intervals import HALVINGS, as_mask, between, choose, signs_differ, split, swap_
@@ -51,10 +51,10 @@ class Bisection(State):
         """The next point: `middle`, unless the method knows a better one."""
         return middle
 
-    def evaluate(self, f: Batch, x: Tensor) -> Tensor:
+    def evaluate(self, f: Elements, x: Tensor) -> Tensor:
         return f(x)
 
-    def step(self, f: Batch, iteration: int) -> None:
+    def step(self, f: Elements, iteration: int) -> None:
         x = middle = split(self.a, self.b, iteration, self.tolerance.atol)
         if iteration < PATIENCE or iteration % 2:
             x = self.propose(middle, iteration)
@@ -77,7 +77,7 @@ class Bisection(State):
             c, fc = choose(moving, c, self.c), choose(moving, fc, self.fc)
         self.a, self.fa, self.c, self.fc = x, value, c, fc
 
-    def _sidestep(self, f: Batch, x: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+    def _sidestep(self, f: Elements, x: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
         """Look for a value near a NaN, which may be a mere 0/0 or a gap away from the root."""
         further = self.a.where((self.a - x).abs() > (self.b - x).abs(), self.b)
         for other in (
@@ -133,7 +133,7 @@ class Chandrupatla(Bisection):
         return torch.where(bend.abs_().lt_(1).bool(), x, middle, out=x)
 
 
-Method = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tolerance], Bisection]
+BracketingMethod = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tolerance], Bisection]
 
 
 def finite_end(lower: Tensor, upper: Tensor) -> Tensor:
@@ -142,15 +142,15 @@ def finite_end(lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def solve_interval(
-    f: Batch,
+    f: Elements,
     a: Tensor,
     fa: Tensor,
     lower: Tensor,
     upper: Tensor,
-    method: Method,
+    method: BracketingMethod,
     tolerance: Tolerance,
     max_iter: int,
-) -> Outcome:
+) -> Found:
     """Find a root between `lower` and `upper`, given f at their `finite_end`, a."""
     index = positions(lower.isinf() | upper.isinf())
     if len(index):
@@ -164,15 +164,15 @@ def solve_interval(
 
 
 def narrow(
-    f: Batch,
+    f: Elements,
     lower: Tensor,
     f_lower: Tensor,
     upper: Tensor,
     f_upper: Tensor,
-    method: Method,
+    method: BracketingMethod,
     tolerance: Tolerance,
     max_iter: int = MAX_ITER,
-) -> Outcome:
+) -> Found:
     """Find a root in a finite interval."""
     a, fa, b, fb = lower, f_lower, upper, f_upper
     if not (fa.sign().mul_(fb.sign()) < 0).all() or a.sum().isnan():
@@ -199,7 +199,7 @@ def narrow(
     b_is_better = signs_differ(excess, excess.new_ones(()))
     x, fun = choose(b_is_better, state.b, state.a), choose(b_is_better, state.fb, state.fa)
     x.index_fill_(0, doubtful[status[doubtful] == Status.BAD_BRACKET], torch.nan)
-    return Outcome(x, fun, status, nit, state.a.minimum(state.b), state.a.maximum(state.b))
+    return Found(x, fun, status, nit, state.a.minimum(state.b), state.a.maximum(state.b))
 
 
 @dataclass
@@ -211,13 +211,13 @@ class _Rationed(Chandrupatla):
     def running(self) -> Tensor:
         return super().running() & (self.spare > 0)
 
-    def step(self, f: Batch, iteration: int) -> None:
+    def step(self, f: Elements, iteration: int) -> None:
         super().step(f, iteration)
         self.spare -= 1
 
 
 def _inspect(
-    f: Batch, state: Bisection, spare: Tensor, lower: Tensor, upper: Tensor
+    f: Elements, state: Bisection, spare: Tensor, lower: Tensor, upper: Tensor
 ) -> tuple[Bisection, Tensor, Tensor]:
     """Give a status to searches that did not plainly end at a root. It may take more iterations."""
     status = settle(statuses(lower), state.fa.isnan() & state.fc.isnan(), Status.BAD_BRACKET)
@@ -236,7 +236,7 @@ def _inspect(
     return replace(state, **close.points()), status, nit
 
 
-def _rises(f: Batch, state: Bisection, lower: Tensor, upper: Tensor) -> Tensor:
+def _rises(f: Elements, state: Bisection, lower: Tensor, upper: Tensor) -> Tensor:
     """Whether |f| doubles a short way out from the sign change, as it does from a root.
 
     It stays level beside a jump and falls beside a pole. Where f is rounding noise it is erratic,
@@ -247,7 +247,7 @@ def _rises(f: Batch, state: Bisection, lower: Tensor, upper: Tensor) -> Tensor:
         return f(x.clamp(lower, upper))
 
     # The reach spans the stairs that rounding cuts into f, even if f computes in float32 inside.
-    fraction = max(torch.finfo(f.problem.coarsest).eps ** 0.5, 4 * torch.finfo(torch.float32).eps)
+    fraction = max(f.eps**0.5, 4 * torch.finfo(torch.float32).eps)
     reach = (fraction * state.a.abs()).maximum((upper / 64 - lower / 64).clamp(max=fraction))
     no_room = upper - lower <= 4 * Tolerance.of(lower.dtype).at(lower)  # nothing could be seen
     rises = no_room & (state.fa - state.fb).isfinite()

@@ -8,17 +8,18 @@ from torch import Tensor
 from ...result import Status
 from ..batch.arguments import Tolerance, convert, iteration_limit
 from ..batch.derivative import Operator, carries_derivative, with_slope
+from ..batch.function import Function
 from ..batch.implicit import attach_elementwise, restrict, value_of
-from ..batch.problem import BracketResult, Function, Outcome, Problem
+from ..batch.problem import BracketResult, Equations, Found
 from .brent import Brent, GoldenSection
-from .minimum_search import MAX_ITER, Descent, first_point
+from .minimum_search import MAX_ITER, MinimumSearch, first_point
 
 
 def _slope(f: Operator, x: Tensor) -> Tensor:
     return with_slope(f, x, create_graph=True)[1]
 
 
-def _attach(problem: Problem, found: Outcome, lower: Tensor, upper: Tensor) -> Outcome:
+def _attach(problem: Equations, found: Found, lower: Tensor, upper: Tensor) -> Found:
     """A minimum follows its bound, or keeps f' at zero, or at a kink keeps both sides level."""
     x, solved = found.x, found.status == Status.CONVERGED
     interval = lower.detach(), upper.detach()
@@ -67,9 +68,9 @@ def _solve(
 ) -> BracketResult:
     (a, b), args = convert(args, a=a, b=b)
     Tolerance.of(a.dtype, rtol, atol)  # raises for bad ones before any work is done
-    descent = Descent(method, rtol, atol, iteration_limit(max_iter, MAX_ITER))
+    descent = MinimumSearch(method, rtol, atol, iteration_limit(max_iter, MAX_ITER))
     lower, upper = a.minimum(b), a.maximum(b)
-    problem = Problem(f, first_point(lower.detach(), upper.detach()), args)
+    problem = Equations(f, first_point(lower.detach(), upper.detach()), args)
     found = problem.solve(descent, lower, upper)
     if problem.tracked or carries_derivative(lower):
         found = _attach(problem, found, lower, upper)

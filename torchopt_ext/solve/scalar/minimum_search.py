@@ -8,7 +8,7 @@ from torch import Tensor
 from ...result import Status
 from ..batch.arguments import Tolerance
 from ..batch.loop import iterate, on_rows, positions, settle, statuses
-from ..batch.problem import Batch, Outcome
+from ..batch.problem import Elements, Found
 from .bracket import MinimumWidening, RootWidening
 from .brent import GOLDEN, GoldenSection, height
 from .chandrupatla import Chandrupatla, narrow
@@ -27,7 +27,7 @@ def first_point(lower: Tensor, upper: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Descent:
+class MinimumSearch:
     """Finds a minimum in each interval of a batch. The tolerances are as the user gave them."""
 
     method: type[GoldenSection]
@@ -35,20 +35,18 @@ class Descent:
     atol: float | None
     max_iter: int
 
-    def __call__(self, f: Batch, x: Tensor, fun: Tensor, lower: Tensor, upper: Tensor) -> Outcome:
+    def __call__(self, f: Elements, x: Tensor, fun: Tensor, lower: Tensor, upper: Tensor) -> Found:
         start, status = self.enclose(f, x, fun, lower, upper)
         state, nit = self.search(f, start)
         status = settle(status, state.running(), Status.MAX_ITER)
         status = settle(status, state.fun.isneginf(), Status.UNBOUNDED)
         status = settle(status, ~state.fun.isfinite(), Status.NOT_FINITE)
         # A rise that is this small beside f and the depth of its valley may be rounding.
-        noise = torch.finfo(f.problem.coarsest).eps ** 0.5 * (
-            state.fun.abs() + start.rise_above(state.fun)
-        )
+        noise = f.eps**0.5 * (state.fun.abs() + start.rise_above(state.fun))
 
         smooth = torch.zeros_like(x, dtype=torch.bool)
         index = positions(status == Status.RUNNING)
-        if len(index) and f.problem.in_torch:
+        if len(index) and f.function.in_torch:
             part, rows = state.select(index), (lower[index], upper[index], noise[index])
             smooth[index], more = self.polish(f.select(index), part, *rows)
             state.write(index, part)
@@ -61,10 +59,10 @@ class Descent:
         status = settle(status, state.f_lower.isnan() & (state.lower > lower), Status.NOT_FINITE)
         status = settle(status, state.f_upper.isnan() & (state.upper < upper), Status.NOT_FINITE)
         status = settle(status, ~pole, Status.CONVERGED)
-        return Outcome(state.x, state.fun, status, nit, state.lower, state.upper)
+        return Found(state.x, state.fun, status, nit, state.lower, state.upper)
 
     def enclose(
-        self, f: Batch, x: Tensor, fun: Tensor, a: Tensor, b: Tensor
+        self, f: Elements, x: Tensor, fun: Tensor, a: Tensor, b: Tensor
     ) -> tuple[GoldenSection, Tensor]:
         """A search ready to start on a finite interval, and a status where there is none."""
         status = settle(statuses(x), ~(a <= b), Status.BAD_BRACKET)
@@ -86,7 +84,7 @@ class Descent:
         floor = floor.where(status == Status.RUNNING, torch.inf)
         return GoldenSection(x, fun, a, f(a), b, f(b), floor, ceiling, rtol), status
 
-    def search(self, f: Batch, start: GoldenSection) -> tuple[GoldenSection, Tensor]:
+    def search(self, f: Elements, start: GoldenSection) -> tuple[GoldenSection, Tensor]:
         """Locate the minimum as well as values can."""
         state, nit = iterate(f, self.method.begin(start), self.max_iter)
         # If an end is lower than what was found, there is a better minimum on it or towards it.
@@ -103,7 +101,7 @@ class Descent:
         return state, nit
 
     def polish(
-        self, f: Batch, state: GoldenSection, lower: Tensor, upper: Tensor, noise: Tensor
+        self, f: Elements, state: GoldenSection, lower: Tensor, upper: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Move `state` downhill to where the slope changes sign, or to a bound.
 
@@ -131,7 +129,7 @@ class Descent:
         value = f(x)
 
         # Slopes are blind to jumps and poles, so the value must agree, but for rounding.
-        rounding = 64 * torch.finfo(f.problem.coarsest).eps * state.fun.abs()
+        rounding = 64 * f.eps * state.fun.abs()
         rounding += (4 * state.rise_above(state.fun)).minimum(noise)
         near = smooth & ((x - state.x).abs() <= 64 * width)
         moved = (turned | on_bound) & (value <= state.fun + noise.where(near, rounding))
@@ -142,7 +140,9 @@ class Descent:
         return moved & (smooth | on_bound) & value.isfinite(), walk.nit + root.nit
 
 
-def _plunges(f: Batch, state: GoldenSection, lower: Tensor, upper: Tensor, noise: Tensor) -> Tensor:
+def _plunges(
+    f: Elements, state: GoldenSection, lower: Tensor, upper: Tensor, noise: Tensor
+) -> Tensor:
     """Whether f seems to fall without limit at x.
 
     Towards a minimum, each eightfold step nearer gains less than the one before. Towards a pole it
@@ -159,10 +159,10 @@ def _plunges(f: Batch, state: GoldenSection, lower: Tensor, upper: Tensor, noise
     return pole
 
 
-def _is_pole(f: Batch, state: GoldenSection, *limits: Tensor) -> Tensor:
+def _is_pole(f: Elements, state: GoldenSection, *limits: Tensor) -> Tensor:
     """From afar a narrow well plunges as a pole does, so a suspect is looked at closely."""
 
-    def plunges_nearer(f: Batch, state: GoldenSection, *limits: Tensor) -> Tensor:
+    def plunges_nearer(f: Elements, state: GoldenSection, *limits: Tensor) -> Tensor:
         finest = replace(state, floor=torch.zeros_like(state.floor), rtol=0.0)
         return _plunges(f, iterate(f, finest, 60)[0], *limits)
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ...result import Result, Status
 from ..batch.arguments import Tolerance, convert, iteration_limit
+from ..batch.function import Function
 from ..batch.implicit import attach_roots
 from ..batch.loop import Judged, iterate, on_rows, statuses
-from ..batch.problem import Batch, Function, Outcome, Problem
+from ..batch.problem import Elements, Equations, Found
 from ..batch.root_criteria import (
     LOOK_AHEAD_EVERY,
     is_flat,
@@ -38,7 +39,7 @@ def shorten(step: Tensor, x: Tensor) -> Tensor:
 
 
 @dataclass
-class Newton(Judged):
+class NewtonIteration(Judged):
     """The plain iteration, shortened only where it would leave f's domain."""
 
     x: Tensor
@@ -49,7 +50,7 @@ class Newton(Judged):
     tolerance: Tolerance
     max_setbacks: int
 
-    def step(self, f: Batch, iteration: int) -> None:
+    def step(self, f: Elements, iteration: int) -> None:
         step = self.fun / self.slope
         if (iteration + 1) % LOOK_AHEAD_EVERY == 0:
             step = leap_to_multiple_root(f, self.x, step, self.moved)
@@ -66,7 +67,7 @@ class Newton(Judged):
         self.end(~usable, Status.NOT_FINITE)
         self.judge(f, previous, step)
 
-    def judge(self, f: Batch, previous: Tensor, moved: Tensor) -> None:
+    def judge(self, f: Elements, previous: Tensor, moved: Tensor) -> None:
         """Settle what can be settled at x. Before the step that it `moved`, f was `previous`."""
         x, fun, step = self.x, self.fun, self.fun / self.slope
         reach = self.tolerance.at(x)
@@ -94,22 +95,24 @@ class Newton(Judged):
         self.end(self.setbacks > self.max_setbacks, Status.MAX_ITER)
 
 
-def _changes_sign(f: Batch, x: Tensor, value: Tensor) -> Tensor:
+def _changes_sign(f: Elements, x: Tensor, value: Tensor) -> Tensor:
     return f(x).sign() * value.sign() < 0
 
 
 def _solve_open(
-    f: Batch, x: Tensor, _: Tensor, *, tolerance: Tolerance, max_iter: int | None
-) -> Outcome:
+    f: Elements, x: Tensor, _: Tensor, *, tolerance: Tolerance, max_iter: int | None
+) -> Found:
     limit = iteration_limit(max_iter, MAX_ITER)
     setbacks = torch.zeros_like(x, dtype=torch.int32)
     patience = MAX_SETBACKS if max_iter is None else limit
     unknown = torch.full_like(x, torch.nan)
-    state = Newton(statuses(x), x, *f.with_slope(x), unknown, setbacks, tolerance, patience)
+    state = NewtonIteration(
+        statuses(x), x, *f.with_slope(x), unknown, setbacks, tolerance, patience
+    )
     state.judge(f, previous=unknown, moved=unknown)
     state, nit = iterate(f, state, limit)
     state.end(state.running(), Status.MAX_ITER)
-    return Outcome(state.x, state.fun, state.status, nit)
+    return Found(state.x, state.fun, state.status, nit)
 
 
 @dataclass
@@ -133,11 +136,11 @@ class BracketedNewton(Bisection):
         inside = (self.a.minimum(self.b) <= x) & (x <= self.a.maximum(self.b))
         return x.where(inside & self.slope.isfinite() & (2 * step.abs() < self.before_last), middle)
 
-    def evaluate(self, f: Batch, x: Tensor) -> Tensor:
+    def evaluate(self, f: Elements, x: Tensor) -> Tensor:
         value, self.slope = f.with_slope(x)
         return value
 
-    def step(self, f: Batch, iteration: int) -> None:
+    def step(self, f: Elements, iteration: int) -> None:
         previous = self.a.clone()
         super().step(f, iteration)
         if iteration:
@@ -145,8 +148,8 @@ class BracketedNewton(Bisection):
 
 
 def _solve_bracketed(
-    f: Batch, a: Tensor, fa: Tensor, lower: Tensor, upper: Tensor, x0: Tensor, **options: Any
-) -> Outcome:
+    f: Elements, a: Tensor, fa: Tensor, lower: Tensor, upper: Tensor, x0: Tensor, **options: Any
+) -> Found:
     method = partial(BracketedNewton.starting_at, x0)
     return solve_interval(f, a, fa, lower, upper, method, **options)
 
@@ -198,7 +201,7 @@ def newton_root(
     if bracket is None:
         (x0,), args = convert(args, x0=x0)
         tolerance = Tolerance.of(x0.dtype, rtol, atol)
-        problem = Problem(f, x0, args, fprime=fprime)
+        problem = Equations(f, x0, args, fprime)
         found = problem.solve(partial(_solve_open, tolerance=tolerance, max_iter=max_iter))
         return problem.result(attach_roots(problem, found))
 
@@ -213,6 +216,6 @@ def newton_root(
         max_iter=iteration_limit(max_iter, MAX_ITER_BRACKETED),
     )
     interval = a.minimum(b).detach(), a.maximum(b).detach()
-    problem = Problem(f, finite_end(*interval), args, fprime=fprime)
+    problem = Equations(f, finite_end(*interval), args, fprime)
     found = problem.solve(algorithm, *interval, x0)
     return problem.bracket_result(attach_roots(problem, found, interval))

@@ -4,8 +4,9 @@ from functools import partial
 from typing import Any
 
 from ..batch.arguments import Tolerance, convert, iteration_limit
+from ..batch.function import Function
 from ..batch.implicit import attach_roots
-from ..batch.problem import BracketResult, Function, Problem
+from ..batch.problem import BracketResult, Equations
 from .chandrupatla import MAX_ITER, Bisection, Chandrupatla, finite_end, solve_interval
 
 
@@ -27,7 +28,7 @@ def _solve(
         max_iter=iteration_limit(max_iter, MAX_ITER),
     )
     interval = a.minimum(b).detach(), a.maximum(b).detach()
-    problem = Problem(f, finite_end(*interval), args)
+    problem = Equations(f, finite_end(*interval), args)
     found = problem.solve(algorithm, *interval)
     return problem.bracket_result(attach_roots(problem, found, interval))
 

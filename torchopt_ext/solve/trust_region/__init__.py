@@ -1,0 +1,1 @@
+"""A trust-region minimiser for batches, over a `CostFunction` and its `LocalModel`."""
