@@ -1,5 +1,7 @@
 """Mistakes that the person running a recipe can put right."""
 
+import errno
+import os
 import re
 from argparse import ArgumentParser
 from collections.abc import Callable, Iterable, Iterator
@@ -7,6 +9,8 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NoReturn
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class UsageError(ValueError):
@@ -56,14 +60,24 @@ def check_seed(seed: int) -> None:
         raise UsageError(f"--seed must be between 0 and 2**32 - 1, not {seed}.")
 
 
+def expanded(path: str | Path) -> Path:
+    """A path with `~` and `$NAME` filled in, since no shell does that for a config."""
+    return Path(os.path.expandvars(path)).expanduser()
+
+
 @contextmanager
-def writing(path: Path, option: str) -> Iterator[None]:
+def writing(path: Path, option: str, only_if_full: bool = False) -> Iterator[None]:
     """Explain a failure to write at `path`, which `option` chose."""
     try:
         yield
-    except OSError as error:
+    except (OSError, RuntimeError) as raised:
+        error = raised if isinstance(raised, OSError) else raised.__context__  # under torch.save
+        if not isinstance(error, OSError):
+            raise
+        if only_if_full and (error.filename or error.errno not in DISK_FULL):
+            raise
         advice = f"Choose another place with {option}."
-        raise UsageError(f"cannot write to {path}: {error.strerror or error}. {advice}") from error
+        raise UsageError(f"cannot write to {path}: {error.strerror or error}. {advice}") from raised
 
 
 def explain(message: str, options_of: Callable[[str], Iterable[str]]) -> str:

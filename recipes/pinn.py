@@ -221,14 +221,23 @@ class CollocationBatches:
 
     def __init__(self, model: PINN) -> None:
         self.model = model
+        self.drawn: dict[int, Tensor] = {}  # by epoch; the points may depend on the weights
 
     def __len__(self) -> int:
         return self.model.steps_per_epoch
 
     def __iter__(self) -> Iterator[list[Tensor]]:
-        points = self.model.collocation_points(self.model.current_epoch)
-        (share,) = TrainingBatches([points], None, trainer=self.model.trainer)
+        epoch = self.model.current_epoch
+        if epoch not in self.drawn:
+            self.drawn = {epoch: self.model.collocation_points(epoch)}
+        (share,) = TrainingBatches([self.drawn[epoch]], None, trainer=self.model.trainer)
         yield from [share] * len(self)
+
+    def state_dict(self) -> dict[int, Tensor]:
+        return self.drawn
+
+    def load_state_dict(self, state: dict[int, Tensor]) -> None:
+        self.drawn = state
 
 
 class Burgers(PINN):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -33,8 +34,14 @@ def scheduled(
         return [optimizer], [{"scheduler": scheduler, "monitor": monitor}]
     if not anneal:
         return optimizer
-    done = progress or _progress_of(model.trainer)
-    cosine = LambdaLR(optimizer, lambda k: (1 + math.cos(math.pi * min(done(k), 1))) / 2)
+    # Counting the steps opens the loaders, which must wait until a checkpoint has given them back
+    # their positions. So the first step's rate is found without it.
+    done = cache(partial(_progress_of, model.trainer))
+
+    def factor(step: int) -> float:
+        return (1 + math.cos(math.pi * min((progress or done())(step), 1))) / 2 if step else 1
+
+    cosine = LambdaLR(optimizer, factor)
     return [optimizer], [{"scheduler": cosine, "interval": "step"}]
 
 

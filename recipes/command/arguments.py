@@ -3,16 +3,16 @@
 Importing Lightning takes seconds, so that waits until the files have been read and checked.
 """
 
+import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch.optim import Optimizer
 
 from .. import shipped_configs
-from ..errors import UsageError
+from ..errors import UsageError, expanded
 from ..sources import data_name
 from .checkpoints import Origin, checkpoint_path, read_origin
 from .classes import (
@@ -29,11 +29,7 @@ from .classes import (
 from .config_files import Settings, as_yaml, config_path, parse_config, read_config
 
 DEFAULT_OPTIMIZER = "torchopt_ext.PolyakAdam"
-CLASS_PATHS: dict[str, Callable[[str], str]] = {
-    "model": model_path,
-    "data": data_path,
-    "optimizer": optimizer_path,
-}
+CLASS_PATHS = {"model": model_path, "data": data_path, "optimizer": optimizer_path}
 ALIASES = {"-c": "--config", "--seed": "--seed_everything", "--help-all": "--help"}
 
 Options = list[tuple[str, str | None]]
@@ -104,7 +100,7 @@ def _pairs(args: list[str]) -> Iterator[tuple[str, str | None]]:
     """Each option with its value. A first word on its own is a config, a checkpoint or a run."""
     words = list(args)
     if words and not words[0].startswith("-"):
-        first = Path(words[0]).expanduser()
+        first = expanded(words[0])
         is_checkpoint = first.suffix in (".ckpt", ".pt", ".pth") or any(
             (first / each).exists() for each in ("checkpoints", "last.ckpt")
         )
@@ -114,14 +110,10 @@ def _pairs(args: list[str]) -> Iterator[tuple[str, str | None]]:
         name = ALIASES.get(name, name)
         if equals:
             yield name, value
-        elif name.startswith("-") and words and not _is_option(words[0]):
+        elif name.startswith("-") and words and not re.match("--|-[ch]$", words[0]):
             yield name, words.pop(0)
         else:
             yield name, "true" if name == "--data.download" else None
-
-
-def _is_option(word: str) -> bool:
-    return word.startswith("--") or word in ("-c", "-h")
 
 
 def _config(value: str) -> Layer:
@@ -129,9 +121,10 @@ def _config(value: str) -> Layer:
     settings = parse_config(value, "--config") if inline else read_config(value)
     if "seed" in settings:
         settings["seed_everything"] = settings.pop("seed")
-    shipped = not inline and config_path(value).resolve() in [
-        path.resolve() for path in shipped_configs().values()
-    ]
+    for section in [each for each in (settings, *settings.values()) if isinstance(each, dict)]:
+        for key in sorted(section, key=lambda key: str(key).count(".")):
+            section[key] = section.pop(key)  # jsonargparse lets `a` wipe out an earlier `a.b`
+    shipped = not inline and any(map(config_path(value).samefile, shipped_configs().values()))
     return Layer(settings, for_images=shipped)
 
 
@@ -180,9 +173,8 @@ def _settle(layers: list[Layer], key: str) -> str | None:
     for index, (settings, _) in enumerate(layers):
         cleared = key in settings and settings[key] is None
         section = settings[key] = _section(settings, key)
-        named = (
-            CLASS_PATHS[key](str(section.pop("class_path"))) if "class_path" in section else None
-        )
+        name = section.pop("class_path", None)
+        named = None if name is None else CLASS_PATHS[key](str(name))
         if cleared or (named and current and not same_class(named, current)):
             for earlier, _ in layers[:index]:
                 earlier[key] = {}
@@ -217,10 +209,9 @@ def _write_in_full(settings: Settings, key: str, path: str | None) -> None:
 def _for_classes(options: Options, classes: dict[str, str | None], layers: list[Layer]) -> Options:
     """The command line's options, now that it is known which classes they are for."""
     model, kept = short_name(classes["model"] or ""), Options()
-    needing_a_name = [
-        f"`{key}` in a config" for key in ("optimizer", "lr_scheduler") if _any(layers, key)
-    ]
-    unused = ["`data` in a config"] if _any(layers, "data") and not classes["data"] else []
+    given = {key: f"`{key}` in a config" for each, _ in layers for key in each if each[key]}
+    needing_a_name = [given[key] for key in ("optimizer", "lr_scheduler") if key in given]
+    unused = [given["data"]] if "data" in given and not classes["data"] else []
     for name, value in options:
         key, _, option = name.removeprefix("--").partition(".")
         if key in classes and option == "help":
@@ -242,7 +233,3 @@ def _for_classes(options: Options, classes: dict[str, str | None], layers: list[
     for name in unused:
         print(f"{name} is not used, since {model} has its own data loaders.")
     return sorted(kept, key=lambda option: option[0].endswith(".help"))  # which must come last
-
-
-def _any(layers: list[Layer], key: str) -> bool:
-    return any(settings.get(key) for settings, _ in layers)

@@ -6,18 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 from torch.utils.tensorboard.summary import hparams
 
-from torchopt_ext.lightning import ReportLogger
-
 # `train/loss_epoch`, `val_loss` and `validation/loss` are all curves of the metric `loss`.
 STAGE, SUFFIX = r"(?:train|val)[a-z]*[/_]", r"(?:_epoch|_step)?"
 OPTIMIZER_TAGS = ("optimizer/step_size", "optimizer/grad_norm", "train/closure_calls")
-POINTS_AN_EPOCH = 5
-LONGEST_INTERVAL = 50  # steps; Lightning's own default
 
 
 class RunLogger(TensorBoardLogger):
@@ -25,8 +20,7 @@ class RunLogger(TensorBoardLogger):
 
     def __init__(self, folder: Path) -> None:
         number = folder.name.removeprefix("version_")
-        version = int(number) if number.isdecimal() else folder.name
-        super().__init__(folder.parent, name="", version=version)
+        super().__init__(folder.parent, "", int(number) if number.isdecimal() else folder.name)
         self._tags: set[str] = set()
 
     @rank_zero_only
@@ -73,16 +67,3 @@ def how_to_view(folder: Path) -> str:
         f"The curves:  tensorboard --logdir {shlex.quote(str(folder))}\n"
         "             then open http://localhost:6006/#custom_scalars"
     )
-
-
-class LogInterval(Callback):
-    """Chooses `log_every_n_steps` once the length of an epoch is known."""
-
-    def __init__(self, reports: ReportLogger) -> None:
-        self.reports = reports
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        steps = trainer.num_training_batches / trainer.accumulate_grad_batches
-        interval = max(1, int(min(steps / POINTS_AN_EPOCH, LONGEST_INTERVAL)))
-        trainer.log_every_n_steps = interval  # type: ignore[attr-defined]
-        self.reports.every_n_steps = interval

@@ -10,13 +10,8 @@ import torchopt_ext
 
 from ..errors import UsageError, did_you_mean, folded, known_name, unknown
 
-MODELS = {
-    "MLP": "torchopt_ext.recipes.classifiers.MLP",
-    "CNN": "torchopt_ext.recipes.classifiers.CNN",
-    "SoftmaxRegression": "torchopt_ext.recipes.classifiers.SoftmaxRegression",
-    "PINN": "torchopt_ext.recipes.pinn.PINN",
-    "Burgers": "torchopt_ext.recipes.pinn.Burgers",
-}
+SHIPPED = {"classifiers": ("MLP", "CNN", "SoftmaxRegression"), "pinn": ("PINN", "Burgers")}
+MODELS = {name: f"torchopt_ext.recipes.{file}.{name}" for file in SHIPPED for name in SHIPPED[file]}
 IMAGES = "torchopt_ext.recipes.data.Images"
 
 

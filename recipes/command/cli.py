@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 import yaml
-from jsonargparse import ArgumentParser, set_dumper
+from jsonargparse import ArgumentParser, set_dumper, set_loader
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import LambdaCallback, ProgressBar, RichProgressBar
 from lightning.pytorch.callbacks.progress.rich_progress import RichProgressBarTheme
@@ -27,18 +27,20 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.optim import Optimizer
 
 from torchopt_ext import Status, StepReport
-from torchopt_ext.lightning import ReportLogger, SupplyLoss
+from torchopt_ext.lightning import OptimizerSupport, ReportLogger
 
+from ..callbacks import ExactResume, LogInterval, StopOnFailure
+from ..classifiers import Classifier
 from ..data import Images
-from ..errors import UsageError, causes_in, check_seed, explain, writing
+from ..errors import UsageError, causes_in, check_seed, expanded, explain, writing
 from ..recipe import Recipe
 from ..schedule import scheduled
 from .arguments import Job, plan
-from .board import LogInterval, RunLogger, how_to_view
-from .checkpoints import LAST, Origin
+from .board import RunLogger, how_to_view
+from .checkpoints import LAST, RESUME_KEY, Origin, continuations, read_checkpoint, resume_key
 from .classes import defines, same_class, short_name
-from .config_files import as_yaml
-from .runs import AtomicCheckpointIO, LastCheckpoint, new_version
+from .config_files import as_yaml, load_yaml
+from .runs import ROOT_OPTION, AtomicCheckpointIO, LastCheckpoint, new_version
 
 TRAINER_DEFAULTS = {
     "accelerator": "auto",
@@ -49,6 +51,8 @@ TRAINER_DEFAULTS = {
     "log_every_n_steps": None,
 }
 DEFAULT_EPOCHS = 10
+SHIPPED = "The defaults are for MNIST images. For another task, give both --model and --data."
+UNREMARKABLE = (Status.RUNNING, Status.MAX_ITER, Status.MAX_EVAL)
 
 say = rank_zero_only(partial(print, flush=True))
 
@@ -62,6 +66,7 @@ class RecipeCLI(LightningCLI):
         self.checkpoint: Path | None = None
         strict = {"exit_on_error": False, "allow_abbrev": False}
         set_dumper("yaml", as_yaml)  # its own would turn the text "1e3" into a number
+        set_loader("yaml", load_yaml, (yaml.YAMLError,))
         super().__init__(
             LightningModule,
             LightningDataModule if self.job.classes["data"] else None,
@@ -83,12 +88,8 @@ class RecipeCLI(LightningCLI):
         self.command_parser = parser
         parser.add_optimizer_args((Optimizer,))
         parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
-        parser.add_argument(
-            "--anneal",
-            type=bool,
-            default=bool(self.job.classes["optimizer"]),
-            help="Take lr to zero along half a cosine over the run, if there is no lr_scheduler.",
-        )
+        cosine = "Take lr to zero along half a cosine. By default, unless the optimizer averages."
+        parser.add_argument("--anneal", type=bool | None, help=cosine)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
@@ -102,17 +103,21 @@ class RecipeCLI(LightningCLI):
             raise UsageError("--anneal needs --optimizer: the model's own keeps its own schedule.")
         if self.job.origin.settings:
             self._follow_checkpoint(self.job.origin.settings)
+        if self.settings["anneal"] is None:
+            averages = self._options_for("optimizer").get("average")
+            self.settings["anneal"] = bool(self.job.classes["optimizer"] and not averages)
+
+    def _options_for(self, section: str) -> dict[str, Any]:
+        return (self.settings.get(section) or {}).get("init_args", {})
 
     def _parse_ckpt_path(self) -> None:
         """`plan` has read the checkpoint's settings, and put them under the user's, not over."""
 
     def _options_of(self, class_path: str) -> list[str]:
         if not class_path:
-            defaults = self.command_parser.get_defaults()
-            return [*defaults.keys(), "optimizer.lr"]
-        parser = ArgumentParser()
-        owner: Any = resolve_name(class_path)
-        return parser.add_class_arguments(owner, skip={"params", "optimizer"}, fail_untyped=False)
+            return [*self.command_parser.get_defaults().keys(), "optimizer.lr"]
+        owner, skip = resolve_name(class_path), {"params", "optimizer"}
+        return ArgumentParser().add_class_arguments(owner, skip=skip, fail_untyped=False)
 
     def _follow_checkpoint(self, saved: dict[str, Any]) -> None:
         for key in ("model", "optimizer") if self.command == "fit" else ("model",):
@@ -123,14 +128,10 @@ class RecipeCLI(LightningCLI):
                     f"not {short_name(ours)}. Leave out --config and --{key} to go on with the "
                     "checkpoint's own settings."
                 )
-        if self.command == "fit" and saved.get("optimizer"):
-            self._keep_optimizer_options(saved["optimizer"].get("init_args", {}))
-
-    def _keep_optimizer_options(self, saved: dict[str, Any]) -> None:
-        """They come back with the optimizer's state, so the run must not record others."""
-        given = self.settings["optimizer"].get("init_args", {})
-        for name, value in saved.items():
-            if given.get(name, value) != value:
+        # The optimizer's options come back with its state, so the run must not record others.
+        given = self._options_for("optimizer")
+        for name, value in (saved.get("optimizer") or {}).get("init_args", {}).items():
+            if self.command == "fit" and given.get(name, value) != value:
                 say(f"optimizer.{name} stays {value}, as in the checkpoint, and not {given[name]}.")
                 given[name] = self.config.fit.optimizer.init_args[name] = value
 
@@ -157,8 +158,9 @@ class RecipeCLI(LightningCLI):
 
         # The other ranks write nothing, so they need no folder.
         writes = getattr(rank_zero_only, "rank", 0) == 0 and not options.fast_dev_run
-        parent = self._parent_folder(Path(options.default_root_dir or "runs").expanduser())
-        with writing(parent, "--trainer.default_root_dir"):
+        root = kwargs["default_root_dir"] = expanded(options.default_root_dir or "runs")
+        parent = self._parent_folder(root)
+        with writing(parent, ROOT_OPTION):
             self.folder = new_version(parent) if writes else parent
         if options.logger in (None, True):
             kwargs["logger"] = RunLogger(self.folder)
@@ -175,15 +177,31 @@ class RecipeCLI(LightningCLI):
                 self.folder.rmdir()
             raise UsageError(f"the trainer's settings are wrong: {error}") from error
 
-        if writes:
-            (self.folder / "config.yaml").write_text(as_yaml(self.settings), encoding="utf-8")
-        if self.command != "fit" or self.job.classes["optimizer"]:
-            self._log_hyperparameters(trainer)
+        resumes = self.command == "fit" and parsed.ckpt_path
+        with writing(self.folder, ROOT_OPTION):
+            if writes:
+                (self.folder / "config.yaml").write_text(as_yaml(self.settings), encoding="utf-8")
+            if writes and resumes:
+                (self.folder / RESUME_KEY).write_text(resume_key(parsed.ckpt_path, self.settings))
+            if self.command != "fit" or self.job.classes["optimizer"]:
+                self._log_hyperparameters(trainer)
+        if resumes:
+            parsed.ckpt_path = self._furthest_checkpoint(trainer, parent)
         if trainer.precision == "64-true":
             self.model.double()  # Lightning would cast after it loads, and so round the weights
         if trainer.world_size > 1 and trainer.num_nodes == 1:
             _keep_gloo_on_loopback()
         return trainer
+
+    def _furthest_checkpoint(self, trainer: Trainer, parent: Path) -> str:
+        """A requeued job repeats its line, and must go on from where that line last got to."""
+        for path in continuations(self.settings, parent):
+            saved = read_checkpoint(path, self.settings["weights_only"] is not False)
+            epochs, steps = trainer.max_epochs or -1, trainer.max_steps
+            if not (0 <= epochs <= saved["epoch"] or 0 <= steps < saved["global_step"]):
+                say(f"This checkpoint was resumed before, so the run goes on from {path}.")
+                return str(path)
+        return self.settings["ckpt_path"]
 
     def _give_optimizer(self, parsed: Any) -> None:
         model = self.model
@@ -196,16 +214,15 @@ class RecipeCLI(LightningCLI):
         make_scheduler = scheduler and partial(instantiate_class, init=scheduler.as_dict())
         if isinstance(model, Recipe):
             model.make_optimizer, model.make_scheduler = make_optimizer, make_scheduler
-            model.anneal = parsed.anneal
+            model.anneal = self.settings["anneal"]
             return
         if self.command == "fit" and defines(type(model), "configure_optimizers"):
             name = short_name(parsed.optimizer.class_path)
             say(f"Optimizer: {name}, in place of {type(model).__name__}.configure_optimizers")
         # Under manual optimization Lightning steps no scheduler, so the cosine would stand still.
-        self.settings["anneal"] = anneal = parsed.anneal and model.automatic_optimization
-        model.configure_optimizers = partial(
-            scheduled, model, make_optimizer, make_scheduler, anneal
-        )
+        self.settings["anneal"] &= model.automatic_optimization
+        recipe = make_optimizer, make_scheduler, self.settings["anneal"]
+        model.configure_optimizers = partial(scheduled, model, *recipe)
 
     def _describe_data(self) -> str:
         if isinstance(self.datamodule, Images):
@@ -235,18 +252,19 @@ class RecipeCLI(LightningCLI):
             callbacks.append(LogInterval(reports))
         if options.log_every_n_steps != 0:
             _add(callbacks, reports)
-        _add(callbacks, SupplyLoss())
+        for callback in (OptimizerSupport(), StopOnFailure(), ExactResume()):
+            _add(callbacks, callback)
         if not self.job.classes["optimizer"]:  # it is known only once the model has built it
             callbacks.append(LambdaCallback(on_fit_start=self._log_hyperparameters))
         if options.enable_progress_bar is not False:
             theme = RichProgressBarTheme(metrics_format=".4g")  # a PINN's loss is far below 0.001
             _add(callbacks, RichProgressBar(theme=theme), kind=ProgressBar)
-        if self.command == "fit" and options.enable_checkpointing is not False:
+        saves = options.enable_checkpointing is not False and not options.fast_dev_run
+        if self.command == "fit" and saves:
             self.checkpoint = self.folder / LAST
             folders = list(dict.fromkeys([os.getcwd(), *self.job.origin.folders]))
             origin = Origin(self.settings | {"ckpt_path": None}, folders)
-            if not options.fast_dev_run:
-                callbacks.append(LastCheckpoint(self.checkpoint, origin))
+            callbacks.append(LastCheckpoint(self.checkpoint, origin))
         return callbacks
 
     def _log_hyperparameters(self, trainer: Trainer, *_: Any) -> None:
@@ -254,11 +272,8 @@ class RecipeCLI(LightningCLI):
 
         So the names are chosen to put batch_size, data, lr, model and optimizer first.
         """
-        settings = self.settings
-        model, data, optimizer, schedule = (
-            (settings.get(key) or {}).get("init_args", {})
-            for key in ("model", "data", "optimizer", "lr_scheduler")
-        )
+        settings, keys = self.settings, ("model", "data", "optimizer", "lr_scheduler")
+        model, data, optimizer, schedule = map(self._options_for, keys)
         name = _class_in(settings, "optimizer")
         if trainer.optimizers:
             own = trainer.optimizers[0]
@@ -266,13 +281,11 @@ class RecipeCLI(LightningCLI):
         schedules = [type(each.scheduler).__name__ for each in trainer.lr_scheduler_configs]
         if settings.get("lr_scheduler"):
             schedules = [short_name(settings["lr_scheduler"]["class_path"])]
-        is_images = isinstance(self.datamodule, Images)
+        batch_size = (model | data).get("batch_size")
+        if isinstance(self.datamodule, Images):
+            batch_size, data = self.datamodule.train_dataloader().size, {}
         flat = {
-            "batch_size": (
-                self.datamodule.train_dataloader().size
-                if is_images
-                else (model | data).get("batch_size")
-            ),
+            "batch_size": batch_size,
             "data": self.data_title,
             "lr": optimizer.get("lr"),
             "model": type(self.model).__name__,
@@ -282,62 +295,56 @@ class RecipeCLI(LightningCLI):
             "trainer.max_epochs": trainer.max_epochs or -1,
             **{f"trainer.{key}": settings["trainer"][key] for key in ("precision", "devices")},
         }
-        sections: dict[str, Any] = {
-            "optimizer": optimizer,
-            "schedule": schedule,
-            "options.model": model,
-            "options.data": {} if is_images else data,
-        }
-        for prefix, section in sections.items():
+        prefixes = "optimizer", "schedule", "options.model", "options.data"
+        for prefix, section in zip(prefixes, (optimizer, schedule, model, data), strict=True):
             flat |= {f"{prefix}.{key}": value for key, value in section.items()}
         for logger in trainer.loggers:
             logger.log_hyperparams({key: value for key, value in flat.items() if value is not None})
 
     def _run_subcommand(self, subcommand: str) -> None:
         try:
-            super()._run_subcommand(subcommand)
+            with writing(self.folder, ROOT_OPTION, only_if_full=True):
+                super()._run_subcommand(subcommand)
+        except SystemExit:  # how Lightning ends after Ctrl-C or SIGTERM
+            if self._saved():
+                say(f"Stopped. To go on: torchopt-ext fit --ckpt_path {self._saved()}")
+            raise SystemExit(143 if self.trainer.received_sigterm else 130) from None
         except MisconfigurationException as error:  # such as a model with no `test_step`
             raise UsageError(str(error)) from error
+        except Exception as error:
+            mismatched = isinstance(self.model, Classifier) != isinstance(self.datamodule, Images)
+            if mismatched and not isinstance(error, UsageError):
+                given = f"{type(self.model).__name__} was given {self.data_title}"
+                error.add_note(f"\n{given}. {SHIPPED}")
+            if self._saved() and self.trainer.global_step:
+                error.add_note(f"The last good checkpoint is {self._saved()}.")
+            raise
 
-    def fit(self, **kwargs: Any) -> None:
-        try:
-            self.trainer.fit(**kwargs)
-        except SystemExit:  # how Lightning ends after Ctrl-C or SIGTERM
-            if self.checkpoint and self.checkpoint.exists():
-                say(f"Stopped. To go on: torchopt-ext fit --ckpt_path {_quoted(self.checkpoint)}")
-            raise SystemExit(143 if self.trainer.received_sigterm else 130) from None
+    def _saved(self) -> str:
+        """This run's checkpoint, quoted for a shell, if there is one."""
+        exists = self.checkpoint and self.checkpoint.exists()
+        return shlex.quote(str(self.checkpoint)) if exists else ""
 
     def after_fit(self) -> None:
-        if self.settings["ckpt_path"] and self.checkpoint and not self.checkpoint.exists():
-            limits = {
-                "max_steps": self.trainer.global_step == self.trainer.max_steps,
-                "max_time": self.trainer.should_stop and self.settings["trainer"]["max_time"],
-            }
-            limit = next((name for name, reached in limits.items() if reached), "max_epochs")
+        if self.settings["ckpt_path"] and self.checkpoint and not self._saved():
+            limit = "max_time" if self.trainer.should_stop else "max_epochs"
+            limit = "max_steps" if self.trainer.global_step == self.trainer.max_steps else limit
             say(f"That run had already finished. To train on, raise --trainer.{limit}.")
             return
         metrics = self.trainer.callback_metrics
         if scores := [f"{k} {v:.4g}" for k, v in metrics.items() if k.startswith("val")]:
             say(f"After {self.trainer.global_step:,} steps: {', '.join(scores)}")
         report = getattr(self.trainer.optimizers[0], "report", None)
-        if isinstance(report, StepReport) and report.status not in (
-            Status.RUNNING,
-            Status.MAX_ITER,
-            Status.MAX_EVAL,
-        ):
+        if isinstance(report, StepReport) and report.status not in UNREMARKABLE:
             say(f"The last step: {report.status.message}")
-        if not all(p.isfinite().all() for p in self.model.parameters() if p.requires_grad):
-            raise UsageError("training diverged: the weights are not finite. Lower the lr.")
-        if self.checkpoint and self.checkpoint.exists():
-            lead = "Test it:     torchopt-ext test --ckpt_path"
-            say(f"{lead if self._testable() else 'Checkpoint: '} {_quoted(self.checkpoint)}")
+        model, data = type(self.model), type(self.datamodule)
+        has_test_set = defines(data, "test_dataloader") or defines(model, "test_dataloader")
+        if self._saved() and has_test_set and defines(model, "test_step"):
+            say(f"Test it:     torchopt-ext test --ckpt_path {self._saved()}")
+        elif self._saved():
+            say(f"Checkpoint:  {self._saved()}")
         if isinstance(self.trainer.logger, RunLogger):
             say(how_to_view(self.folder.parents[1]))
-
-    def _testable(self) -> bool:
-        model, data = type(self.model), type(self.datamodule)
-        has_data = defines(data, "test_dataloader") or defines(model, "test_dataloader")
-        return has_data and defines(model, "test_step")
 
     def before_test(self) -> None:
         if not self.settings["ckpt_path"]:
@@ -358,10 +365,6 @@ def _add(given: list[Any], ours: Any, kind: type | None = None) -> None:
     """Add a callback or a plugin, unless the user gave one of its kind."""
     if not any(isinstance(each, kind or type(ours)) for each in given):
         given.append(ours)
-
-
-def _quoted(path: Path) -> str:
-    return shlex.quote(str(path))
 
 
 def _keep_gloo_on_loopback() -> None:

@@ -19,22 +19,19 @@ from rich.table import Column, Table
 import torchopt_ext as ours
 from torchopt_ext.lightning import ReportLogger
 
-from ..classifiers import CNN, MLP, Classifier, SoftmaxRegression
+from ..classifiers import CNN, MLP, SoftmaxRegression
 from ..data import Images
-from ..errors import Parser, UsageError, check_seed, known_name, writing
+from ..errors import Parser, UsageError, check_seed, expanded, known_name, writing
 from .board import RunLogger, how_to_view
 from .classes import optimizer_path, short_name
 from .race import Budget, Entrant, Point, score
 from .runs import new_version
 
 BATCH = 128
-MODELS: dict[str, Callable[[], Classifier]] = {
-    "MLP": MLP,
-    "CNN": CNN,
-    "SoftmaxRegression": SoftmaxRegression,
-}
+MODELS = {model.__name__: model for model in (MLP, CNN, SoftmaxRegression)}
 # Every step opens with a call at its start. These spread that cost, yet end near the budget.
 SHORT_STEPS = {"max_iter": 10, "max_eval": 10}
+STRONG_WOLFE = {"line_search_fn": "strong_wolfe"}
 NEWTON_STEPS = 10  # its Hessians are not charged, so the budget alone would not bound its time
 ENTRANTS = (
     Entrant("AutoAdam", ours.AutoAdam, BATCH),
@@ -46,9 +43,7 @@ ENTRANTS = (
     Entrant("LBFGS", ours.LBFGS, None, SHORT_STEPS),
     Entrant("NonlinearCG", ours.NonlinearCG, None, SHORT_STEPS),
     Entrant("NewtonCG", ours.NewtonCG, None),
-    Entrant(
-        "torch.LBFGS", torch.optim.LBFGS, None, SHORT_STEPS | {"line_search_fn": "strong_wolfe"}
-    ),
+    Entrant("torch.LBFGS", torch.optim.LBFGS, None, SHORT_STEPS | STRONG_WOLFE),
     Entrant("BFGS", ours.BFGS, None, SHORT_STEPS, small_model=True),
     Entrant("Newton", ours.Newton, None, small_model=True, max_steps=NEWTON_STEPS),
 )
@@ -74,21 +69,21 @@ def main(args: list[str]) -> None:
     say = partial(console.print, soft_wrap=True)
     say(f"Data: {data.splits}")
     say(f"Model: {options.model}. Seed: {options.seed}. Budget: {options.passes:g} passes each.")
-    parent = Path(options.out).expanduser() / "compare"
+    parent = expanded(options.out) / "compare"
     with writing(parent, "--out"):
         folder = new_version(parent)
 
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()
-    with Progress(*columns, TextColumn("{task.fields[loss]}"), console=console) as bars, _steady():
+    bars, outcomes = Progress(*columns, TextColumn("{task.fields[loss]}"), console=console), []
+    with bars, _steady(), writing(folder, "--out"):
         tasks = [bars.add_task(each.label, total=options.passes, loss="") for each in entrants]
-        outcomes = []
         for entrant, task in zip(entrants, tasks, strict=True):
             outcomes.append(_run(entrant, data, options, folder, partial(_advance, bars, task)))
             bars.update(task, completed=options.passes)
+        title = f"{options.model} on {data.splits.title}"
+        _picture(outcomes, title).savefig(folder / "curves.png", dpi=130)
 
     console.print(_table(outcomes))
-    title = f"{options.model} on {data.splits.title}"
-    _picture(outcomes, title).savefig(folder / "curves.png", dpi=130)
     say(f"Picture:     {folder / 'curves.png'}")
     say(how_to_view(folder))
 

@@ -11,14 +11,24 @@ import yaml
 from jsonargparse import get_loader
 
 from .. import shipped_configs
-from ..errors import UsageError, known_name
+from ..errors import UsageError, expanded, known_name
 
 Settings = dict[str, Any]
+OCTAL_OR_BASE_60 = re.compile(r"-?0\d+|[-+]?\d[\d_]*(:\d+)+(\.\d*)?")
+_load_yaml_1_1 = get_loader("yaml")
+
+
+def load_yaml(text: str) -> Any:
+    """YAML in which `010` and `1:12:30:00` stay text, for the option's type to interpret."""
+    for token in reversed(list(yaml.scan(text))):
+        if getattr(token, "plain", False) and OCTAL_OR_BASE_60.fullmatch(token.value):
+            text = f'{text[: token.start_mark.index]}"{token.value}"{text[token.end_mark.index :]}'
+    return _load_yaml_1_1(text)
 
 
 def config_path(name: str) -> Path:
     """The file of that name, or else the shipped config."""
-    path, shipped = Path(name).expanduser(), shipped_configs()
+    path, shipped = expanded(name), shipped_configs()
     if path.exists() and not path.is_dir():
         return path
     stem = name.removeprefix("configs/").removesuffix(".yaml")
@@ -36,8 +46,7 @@ def read_config(name: str) -> Settings:
 def parse_config(text: str, source: str) -> Settings:
     """The settings in YAML text. `source` names it in messages."""
     try:
-        config = get_loader("yaml")(text)
-        tree = yaml.compose(text, yaml.SafeLoader)
+        config, tree = load_yaml(text), yaml.compose(text, yaml.SafeLoader)
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         where = f", line {mark.line + 1}," if mark else ""
@@ -49,10 +58,7 @@ def parse_config(text: str, source: str) -> Settings:
         raise UsageError(f"{source}{where} is not valid YAML: {problem}.{hint}") from error
     if not isinstance(config, dict) or tree is None:
         raise UsageError(f"{source} holds no settings. It needs lines such as `optimizer: LBFGS`.")
-    _check_keys(tree, source)
-    for key, value in tree.value:
-        if key.value in ("model", "optimizer") and not value.value:
-            raise UsageError(f"{source} leaves `{key.value}` empty. Name one, or remove the line.")
+    _check_keys(tree, source, {})
     return config
 
 
@@ -72,24 +78,24 @@ def _decode(path: Path) -> str:
         ) from error
 
 
-def _check_keys(node: yaml.Node, source: str) -> None:
-    """PyYAML would drop the first of two equal keys silently, and read no class as None."""
-    if isinstance(node, yaml.SequenceNode):
-        for item in node.value:
-            _check_keys(item, source)
-    elif isinstance(node, yaml.MappingNode):
-        lines: dict[str, int] = {}
-        for key, value in node.value:
-            line = key.start_mark.line + 1
-            if key.value in lines and key.value != "<<":
+def _check_keys(node: yaml.Node, source: str, lines: dict[str, int], parent: str = "") -> None:
+    """PyYAML would drop one of two values for a setting, and read no class as None."""
+    for item in node.value if isinstance(node, yaml.SequenceNode) else ():
+        _check_keys(item, source, {}, parent)
+    for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+        line, path = key.start_mark.line + 1, f"{parent}.{key.value}"
+        setting = re.sub(r"\.init_args|\.class_path|(?<=^\.seed)_everything", "", path)
+        for name in {f"{id(node)} {key.value}", *[setting] * isinstance(value, yaml.ScalarNode)}:
+            if name in lines and key.value != "<<":
                 raise UsageError(
-                    f"{source} has the key `{key.value}` twice, on lines {lines[key.value]} and "
+                    f"{source} has the key `{key.value}` twice, on lines {lines[name]} and "
                     f"{line}. Merge the two, or remove one."
                 )
-            if key.value == "class_path" and not value.value:
-                raise UsageError(f"{source}, line {line}, leaves `class_path` empty. Name a class.")
-            lines[key.value] = line
-            _check_keys(value, source)
+            lines[name] = line
+        if (path in (".model", ".optimizer") or key.value == "class_path") and not value.value:
+            raise UsageError(f"{source}, line {line}, leaves `{key.value}` empty. Name a class.")
+        if key.value != "<<":
+            _check_keys(value, source, lines, path)
 
 
 class _Dumper(yaml.SafeDumper):

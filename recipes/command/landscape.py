@@ -11,7 +11,7 @@ from torchopt_ext import plots
 from torchopt_ext.optim.search_optimizer import LineSearch
 from torchopt_ext.problems import PROBLEMS
 
-from ..errors import Parser, UsageError, known_name, writing
+from ..errors import Parser, UsageError, expanded, known_name, writing
 from .runs import new_version
 
 METHODS = ("gd", "cg", "newton", "newton-cg", "lbfgs", "bfgs")
@@ -20,14 +20,9 @@ METHODS = ("gd", "cg", "newton", "newton-cg", "lbfgs", "bfgs")
 def main(args: list[str]) -> None:
     planar = [name for name, problem in PROBLEMS.items() if problem.window]
     parser = Parser("landscape", "Draw the optimizers' paths over a function of two variables.")
-    add = parser.add_argument
+    add, names = parser.add_argument, ", ".join(METHODS)
     add("problem", metavar="PROBLEM", help=", ".join(planar))
-    add(
-        "--methods",
-        nargs="+",
-        default=METHODS[:3],
-        help=f"{', '.join(METHODS)} (default: gd cg newton)",
-    )
+    add("--methods", nargs="+", default=METHODS[:3], help=f"{names} (default: gd cg newton)")
     add("--line_search", choices=get_args(LineSearch), help="default: each method's own")
     add("--max_iter", type=int, default=1000, help="default: %(default)s")
     add("--tolerance_grad", type=float, help="default: as far as float64 allows")
@@ -37,7 +32,7 @@ def main(args: list[str]) -> None:
     methods = [known_name("method", method, METHODS) for method in options.methods]
 
     figure = Figure(figsize=(7, 5), layout="constrained")
-    path = Path(options.out).expanduser()
+    path = expanded(options.out)
     is_picture = _names_a_picture(path, figure.canvas.get_supported_filetypes())
     given = {"max_iter": options.max_iter, "tolerance_grad": options.tolerance_grad}
     given |= {"line_search": options.line_search} if options.line_search else {}

@@ -84,12 +84,10 @@ class Budget(Callback):
 
     def _trace(self, trainer: Trainer, model: Any, seconds: float) -> None:
         loss = score(model, Slices(self.data.splits.train))["loss"]
-        point = Point(
-            self.spent, seconds, loss, score(model, self.data.val_dataloader())["accuracy"]
-        )
-        self.curve.append(point)
-        self.show(point)
+        accuracy = score(model, self.data.val_dataloader())["accuracy"]
+        self.curve.append(Point(self.spent, seconds, loss, accuracy))
+        self.show(self.curve[-1])
         for logger in trainer.loggers:
-            metrics = {"by_pass/train_loss": loss, "by_pass/val_accuracy": point.val_accuracy}
+            metrics = {"by_pass/train_loss": loss, "by_pass/val_accuracy": accuracy}
             logger.log_metrics(metrics, step=round(self.spent))
         self._started = time.perf_counter()

@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,10 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from .checkpoints import Origin
+from ..errors import writing
+from .checkpoints import LAST, PREVIOUS, Origin
+
+ROOT_OPTION = "--trainer.default_root_dir"
 
 
 def new_version(parent: Path) -> Path:
@@ -21,12 +25,9 @@ def new_version(parent: Path) -> Path:
     numbers = (path.name.removeprefix("version_") for path in parent.glob("version_*"))
     versions = count(max(map(int, filter(str.isdecimal, numbers)), default=-1) + 1)
     while True:
-        folder = parent / f"version_{next(versions)}"
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            continue
-        return folder
+        with suppress(FileExistsError):
+            (folder := parent / f"version_{next(versions)}").mkdir()
+            return folder
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -41,23 +42,23 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         if "://" in str(path):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
-        partial = Path(f"{path}.partial")
-        partial.parent.mkdir(parents=True, exist_ok=True)
+        path, partial = Path(path), Path(f"{path}.partial")
+        path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with partial.open("wb") as file:
+            with writing(path, ROOT_OPTION), partial.open("wb") as file:
                 torch.save(checkpoint, file)
                 file.flush()
                 os.fsync(file.fileno())
+            if path.match(str(LAST)) and path.exists():
+                (path.parent / PREVIOUS.parent).mkdir(exist_ok=True)
+                path.replace(path.parent / PREVIOUS)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
 
 
 class LastCheckpoint(Checkpoint):
-    """Saves when training starts and after each epoch: the points from which a resume is exact.
-
-    So there is a checkpoint whenever the run is stopped, and none from the middle of a step.
-    """
+    """Saves when training starts and after each epoch, so never in the middle of a step."""
 
     def __init__(self, path: Path, origin: Origin) -> None:
         self.path, self.origin = path, origin
@@ -73,11 +74,8 @@ class LastCheckpoint(Checkpoint):
         checkpoint["config"], checkpoint["folders"] = self.origin
         # `save_hyperparameters` keeps a Path or a module as it is, and torch.load then turns the
         # whole file down. Store them as LightningCLI does, which `load_from_checkpoint` can read.
-        for key, section in (
-            ("hyper_parameters", "model"),
-            ("datamodule_hyper_parameters", "data"),
-        ):
-            if key in checkpoint and not _loads_safely(checkpoint[key]):
+        for prefix, section in (("", "model"), ("datamodule_", "data")):
+            if not _loads_safely(checkpoint.get(key := f"{prefix}hyper_parameters")):
                 given = self.origin.settings[section]
                 checkpoint[key] = {
                     "_class_path": given["class_path"],
@@ -85,7 +83,7 @@ class LastCheckpoint(Checkpoint):
                     **given.get("init_args", {}),
                     **given.get("dict_kwargs", {}),
                 }
-                checkpoint.pop(key.replace("hyper_parameters", "hparams_type"), None)
+                checkpoint.pop(f"{prefix}hparams_type", None)
 
 
 def _loads_safely(value: Any) -> bool:

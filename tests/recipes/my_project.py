@@ -61,6 +61,31 @@ class Stream(L.LightningDataModule):
         return DataLoader(self.Rows(), 8)
 
 
+class Counting(L.LightningDataModule):
+    """Its loader keeps its own place, as torchdata's StatefulDataLoader does."""
+
+    class Loader:
+        def __init__(self):
+            self.batches, self.read = list(line(batch_size=4)), 0
+
+        def __len__(self):
+            return len(self.batches)
+
+        def __iter__(self):
+            while True:
+                self.read += 1
+                yield self.batches[(self.read - 1) % 3]
+
+        def state_dict(self):
+            return {"read": self.read}
+
+        def load_state_dict(self, state):
+            self.read = state["read"]
+
+    def train_dataloader(self):
+        return self.Loader()
+
+
 class Complete(Net):
     """Has its own loaders, optimizer and schedule."""
 
@@ -93,6 +118,23 @@ class Manual(Complete):
         optimizer.zero_grad()
         self.manual_backward(self.loss("train", batch))
         optimizer.step()
+
+
+class Spoilt(Complete):
+    """From step `start` on, its loss or only its gradient is NaN. Its epochs have four steps."""
+
+    def __init__(self, start: int = 0, part: str = "loss"):
+        super().__init__()
+        self.start, self.part = start, part
+
+    def train_dataloader(self):
+        return line(-2.0, 4)
+
+    def training_step(self, batch):
+        loss = self.loss("train", batch)
+        if self.global_step < self.start:
+            return loss
+        return loss * torch.nan if self.part == "loss" else loss + (0 * loss).sqrt()
 
 
 class Broken(Complete):

@@ -44,6 +44,12 @@ def test_a_config_reads_the_same_however_it_was_saved(encoding, newline):
         (b"", "holds no settings"),
         (b"trainer: {max_epochs: 1}\nanneal: no\ntrainer: {devices: 1}", "on lines 1 and 3"),
         (b"trainer:\n  max_epochs: 1\n  max_epochs: 2", "the key `max_epochs` twice"),
+        (b"trainer.max_epochs: 7\ntrainer:\n  max_epochs: 2", "twice, on lines 1 and 3"),
+        (b"model: {hidden: 4, init_args: {hidden: 5}}", "the key `hidden` twice"),
+        (b"model.init_args.hidden: 4\nmodel.hidden: 5", "twice, on lines 1 and 2"),
+        (b"model: CNN\nmodel.class_path: MLP", "twice, on lines 1 and 2"),
+        (b"seed: 1\nseed_everything: 2", "twice, on lines 1 and 2"),
+        (b"trainer: {max_time: 12:30:00}", "DD:HH:MM:SS"),
         (b"data: {batch_size: every}", "null"),
         (b"optimiser: SGD", "Did you mean optimizer?"),
         (b"trainer: {max_epochs: ten}", "trainer.max_epochs cannot be 'ten'"),
@@ -82,6 +88,26 @@ def test_a_faulty_config_is_explained(refusal, content, cause):
 def test_a_mistake_gets_one_line_and_starts_no_run(refusal, line, cause):
     assert cause in refusal(line)
     assert not list(Path().glob("runs/*/*"))
+
+
+def test_numbers_and_times_are_read_as_they_were_typed(run, my):
+    Path("mine.yaml").write_text(
+        "model: {class_path: my.Complete, note: 007, scale: 010}\nseed: 0123\n"
+        "trainer.max_epochs: 010\ntrainer:\n  max_time: 1:12:30:00\n  max_steps: 1\n"
+        "trainer.min_steps: 01\n"
+        "lr_scheduler: {class_path: MultiStepLR}\noptimizer: SGD\n"
+    )
+    cli = run("fit mine.yaml --lr_scheduler.milestones", "[010, 020]")
+    assert (cli.model.hparams.note, cli.model.hparams.scale) == ("007", 10)
+    assert (cli.trainer.max_epochs, cli.trainer.max_steps, cli.trainer.min_steps) == (10, 1, 1)
+    assert cli.settings["seed_everything"] == 123
+    assert cli.settings["trainer"]["max_time"] == "1:12:30:00"
+    assert list(cli.trainer.lr_scheduler_configs[0].scheduler.milestones) == [10, 20]
+
+
+def test_a_merged_key_may_be_overridden():
+    Path("mine.yaml").write_text("a: &a {x: 1, y: 2}\nb: {<<: *a, x: 3}\nc: [{x: 4}, {x: 5}]\n")
+    assert read_config("mine.yaml")["b"] == {"x": 3, "y": 2}
 
 
 def test_a_shipped_config_has_several_spellings():
