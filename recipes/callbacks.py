@@ -118,8 +118,8 @@ class ExactResume(Callback):
     def on_train_start(self, trainer: Trainer, model: LightningModule) -> None:
         if self._batches_to_skip:
             fetcher: Any = trainer.fit_loop._data_fetcher
-            unread = self._batches_to_skip - fetcher.fetched
-            fetcher.iterator = islice(fetcher.iterator, unread, None)
+            rest = iter(fetcher.iterator.__next__, None)  # its own `__iter__` would start afresh
+            fetcher.iterator = islice(rest, self._batches_to_skip - fetcher.fetched, None)
             if fetcher.fetched:  # a loader with no length is read one batch ahead
                 next(fetcher)
         if self._generator is not None:
