@@ -60,6 +60,13 @@ def test_a_missing_closure_is_not_blamed_on_a_scaler(row):
     assert "GradScaler" not in str(raised.value)
 
 
+@searching
+def test_a_line_search_takes_over_the_scaler(row):
+    scaler = torch.GradScaler("cpu", 8.0, growth_interval=1)
+    assert_close(fit(*prepared(row, scaler=scaler)), reference(row))
+    assert scaler.get_scale() == 64
+
+
 def test_the_remedy_for_a_missing_loss_works():
     model, optimizer, backward = prepared(PolyakAdam)
     with pytest.raises(ValueError, match=r"accelerate.*step\(lambda: loss.detach\(\)\)"):

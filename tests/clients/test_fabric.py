@@ -43,6 +43,19 @@ def test_attach_reaches_the_optimizer(row):
     assert holder.count == 3
 
 
+@searching
+@pytest.mark.filterwarnings("ignore:.*Finite differences")
+def test_a_line_search_takes_over_the_scaler(row):
+    from lightning.fabric.plugins import MixedPrecision
+
+    scaler, data = torch.GradScaler("cpu", 2.0**20), batch(dtype=torch.float32)
+    fabric = Fabric(accelerator="cpu", devices=1, plugins=MixedPrecision("16-mixed", "cpu", scaler))
+    model = network(dtype=torch.float32)
+    before = error(model, *data)
+    fit(*fabric.setup(model, row(model.parameters())), fabric.backward, [0] * 12, torch.float32)
+    assert error(model, *data) < 0.8 * before and scaler.get_scale() < 2.0**20
+
+
 def test_observe_reaches_the_optimizer():
     model, optimizer, backward = set_up(PolyakAdam)
 

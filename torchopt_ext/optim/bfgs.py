@@ -67,7 +67,7 @@ class DenseQuasiNewton(Method):
             )
         require_room(
             n * n * width,
-            params[0].device,
+            params[0].device if params else torch.device("cpu"),
             what=f"BFGS's matrix for {n:,} parameters",
             remedy="Use LBFGS, which never forms it.",
         )

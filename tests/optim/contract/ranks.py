@@ -15,6 +15,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.distributed.checkpoint.state_dict import set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
@@ -70,7 +71,7 @@ def ddp_with_options(row):
     return on_my_half(model, row(model.parameters()))
 
 
-def lightning_ddp(row):
+def lightning_ddp(row, parts=None, **options):
     if not importlib.util.find_spec("lightning"):
         return None
     from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -78,9 +79,44 @@ def lightning_ddp(row):
 
     from tests.optim.contract.module import Module, fit
 
-    strategy = DDPStrategy(cluster_environment=LightningEnvironment())
-    halves = [mine(*batch(index)) for index in range(3)]
-    return fit(Module(row), halves, devices=2, strategy=strategy, use_distributed_sampler=False), 0
+    def counted_all_reduce(group, bucket):
+        reductions.append(1)
+        return allreduce_hook(group, bucket)
+
+    class Counted(DDPStrategy):
+        def configure_ddp(self):
+            super().configure_ddp()
+            self.model.register_comm_hook(None, counted_all_reduce)
+
+    reductions, strategy = [], Counted(cluster_environment=LightningEnvironment())
+    options |= {"devices": 2, "strategy": strategy, "use_distributed_sampler": False}
+    parts = parts or [mine(*batch(index)) for index in range(3)]
+    return fit(Module(row), parts, **options), len(reductions)
+
+
+def lightning_accumulation(row, sizes=(2, 2, 2, 2)):
+    if not (row.order and importlib.util.find_spec("lightning")):
+        return None
+    from torchopt_ext.lightning import OptimizerSupport
+
+    wholes = ([half.split(sizes) for half in mine(*batch(index))] for index in range(3))
+    parts = [part for whole in wholes for part in zip(*whole, strict=True)]
+    return lightning_ddp(row, parts, accumulate_grad_batches=4, callbacks=OptimizerSupport())
+
+
+def lightning_accumulation_uneven_on_one_rank(row):
+    return lightning_accumulation(row, [(2, 2, 2, 2), (1, 3, 3, 1)][dist.get_rank()])
+
+
+def overflow_on_one_rank(row):
+    if not row.order:
+        return None
+    model, scaler = DistributedDataParallel(network()), torch.GradScaler("cpu", 8.0)
+    optimizer, factor = row(model.parameters()), [1.0, torch.inf][dist.get_rank()]
+    optimizer.attach(scaler=scaler)
+    with model.module[0].bias.register_hook(lambda grad: factor * grad):
+        on_my_half(model, optimizer, [0])
+    return on_my_half(model, optimizer)[0], scaler.get_scale()
 
 
 def batchnorm_and_dropout(row):
@@ -278,7 +314,10 @@ CASES = [
     zero,
     zero_with_loss_only,
     zero_with_an_idle_rank,
+    overflow_on_one_rank,
     lightning_ddp,
+    lightning_accumulation,
+    lightning_accumulation_uneven_on_one_rank,
 ]
 
 

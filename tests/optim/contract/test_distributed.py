@@ -60,6 +60,24 @@ def test_ranks_stay_identical_and_match_one_process(row, both, case):
     assert_close(first[0], reference(row))
 
 
+@searching
+@pytest.mark.parametrize("case", ["", "_uneven_on_one_rank"])
+def test_accumulation_matches_one_process_with_one_reduction_an_evaluation(row, both, case):
+    pytest.importorskip("lightning")
+    first, second = both(f"lightning_accumulation{case}")
+    assert_same(first, second)
+    assert_close(first[0], reference(row))
+    # Lightning's own pass is made in vain in the first window, and in an uneven one.
+    assert first[1] == both("lightning_ddp")[0][1] + (3 if case else 1)
+
+
+@searching
+def test_an_overflow_on_one_rank_lowers_the_scale_on_both(row, both):
+    for weights, scale in both("overflow_on_one_rank"):
+        assert_close(weights, reference(row))
+        assert scale == 4
+
+
 @every
 def test_batchnorm_and_dropout(row, both):
     first, second = both("batchnorm_and_dropout")

@@ -62,7 +62,7 @@ class Evaluation:
         self.gradient, self.touched = self.layout.flatten(self.grads()).detach(), False
 
     def run(self, closure: Closure) -> None:
-        self._old_grads, self._may_skip = self.grads(), self.facts.backward_is_optional
+        self._old_grads = self.grads()
         with torch.enable_grad(), Interception(self._on_backward, self._on_operation):
             self.loss = closure()
         check_loss(self.loss)
@@ -129,7 +129,8 @@ class Evaluation:
         self._differentiate(backward)
 
     def _differentiate(self, backward: Backward) -> None:
-        if self.need is Need.VALUE and self._may_skip:
+        is_optional = self.facts.backward_is_optional and not self.facts.hooks_need_gradient
+        if self.need is Need.VALUE and is_optional:
             self._pass_over(backward)
             return
         if self.backwards == 1:
@@ -148,11 +149,11 @@ class Evaluation:
             param.grad = grad  # clipping and hooks that follow expect some gradient
         if self.facts.backwards > 1:  # a batch is split because its graphs do not fit together
             try:
-                backward.free(self.layout.params)
-            except Exception as error:  # a hook of the user's may insist on a gradient
-                if is_fatal(error):
+                backward.free(self.layout.params, self.facts.hooks_need_gradient)
+            except Exception as error:
+                if is_fatal(error) or self.facts.hooks_need_gradient:
                     raise
-                self.facts = replace(self.facts, backward_is_optional=False)
+                self.facts = replace(self.facts, hooks_need_gradient=True)
 
     def _deal_with_leftovers(self) -> None:
         grads = self.grads()

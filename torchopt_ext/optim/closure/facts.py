@@ -40,6 +40,7 @@ class ClosureFacts:
     returns_its_loss: bool = True  # the one that it differentiates
     backwards: int = 1  # in one call; one for each micro-batch
     backward_is_optional: bool = False
+    hooks_need_gradient: bool = False  # whether one has failed on a gradient of None
     draws_on_host: bool = False  # from Python's or NumPy's generator
     repeats_trainers_pass: bool | None = None  # whether a call gives the loss of a trainer's pass
     coarsest_eps: float = 0.0  # among the tensors that the gradient flows through

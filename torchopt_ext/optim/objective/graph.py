@@ -110,12 +110,13 @@ class Backward:
                 )
             graph.gradients.update(zip(params, found, strict=True))
 
-    def free(self, params: Sequence[Tensor]) -> None:
-        """Free the graph's saved tensors, as `run` would, by a pass that carries no gradient."""
+    def free(self, params: Sequence[Tensor], with_gradient: bool) -> None:
+        """Free the graph's saved tensors, as `run` would. Without a gradient this costs little."""
         if not (self.retain_graph or self.create_graph):
             with torch.enable_grad():
                 root = self.value()
-            get_gradient_edge(root).node.register_prehook(lambda _: (None,))
+            if not with_gradient:
+                get_gradient_edge(root).node.register_prehook(lambda _: (None,))
             torch.autograd.grad(root, params, allow_unused=True)
 
     def describe(self, graph: GradientGraph) -> list[Node]:
