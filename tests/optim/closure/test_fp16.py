@@ -1,4 +1,4 @@
-"""A line search with a `GradScaler`. Autocast leaves float64 alone, so there only the scale acts."""
+"""A line search with a `GradScaler`. In float64, which autocast leaves alone, it only scales."""
 
 import copy
 import warnings

@@ -49,6 +49,18 @@ def tensors(optimizer):
     return [value for value in values if torch.is_tensor(value) and value.numel()]
 
 
+@searching
+def test_state_that_was_moved_through_data_is_still_saved(row):
+    model = network()
+    train(model, optimizer := row(model.parameters()), range(2))
+    for value in tensors(optimizer):
+        value.data = value.data.clone()  # as a widely copied helper does, to the host and back
+    assert_same(train(model, optimizer, [2]), reference(row))
+    resumed = row((twin := copy.deepcopy(model)).parameters())
+    resumed.load_state_dict(optimizer.state_dict())
+    assert_same(train(twin, resumed, [3]), train(model, optimizer, [3]))
+
+
 @pytest.mark.slow
 @every
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])

@@ -57,6 +57,10 @@ class Evaluation:
     def grads(self) -> list[Tensor | None]:
         return [param.grad for param in self.layout.params]
 
+    def skips_backward(self) -> bool:
+        is_optional = self.facts.backward_is_optional and not self.facts.hooks_need_gradient
+        return self.need is Need.VALUE and is_optional
+
     def take_gradient(self) -> None:
         """Count what is in `.grad` as the result of a backward."""
         self.gradient, self.touched = self.layout.flatten(self.grads()).detach(), False
@@ -129,8 +133,7 @@ class Evaluation:
         self._differentiate(backward)
 
     def _differentiate(self, backward: Backward) -> None:
-        is_optional = self.facts.backward_is_optional and not self.facts.hooks_need_gradient
-        if self.need is Need.VALUE and is_optional:
+        if self.skips_backward():
             self._pass_over(backward)
             return
         if self.backwards == 1:

@@ -20,6 +20,9 @@ class HessianPass(Evaluation):
     of_part: OfPart
     total: Tensor | None = None
 
+    def skips_backward(self) -> bool:
+        return True
+
     def _differentiate(self, backward: Backward) -> None:
         graph, self.graph = self.graph, GradientGraph()
         assert self.outline is not None

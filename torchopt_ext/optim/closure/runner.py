@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.parallel import DistributedDataParallel
 
 from .. import distributed
 from ..objective import Layout, Need, OutOfEvaluations
@@ -169,7 +170,7 @@ class Runner:
             self.scaling.reset()
         self.calls += 1
         try:
-            with self._users_autocast():
+            with self._surroundings(evaluation):
                 evaluation.run(self.closure)
             evaluation.complete()
         finally:
@@ -177,11 +178,18 @@ class Runner:
         if suspect and states != host_generator_states():
             self.record.facts = replace(self.facts, draws_on_host=True)
 
-    def _users_autocast(self) -> Any:
-        if not self._autocast:
-            return nullcontext()
-        torch.clear_autocast_cache()  # its casts are of the weights before they moved
-        return torch.autocast(self.layout.device.type, self._autocast)
+    def _surroundings(self, evaluation: Evaluation) -> ExitStack:
+        stack = ExitStack()
+        if self._autocast:
+            torch.clear_autocast_cache()  # its casts are of the weights before they moved
+            stack.enter_context(torch.autocast(self.layout.device.type, self._autocast))
+        if self.facts.under_ddp and self.facts.backwards > 1 and evaluation.skips_backward():
+            # Left waiting for a backward, DDP would reduce the next call's first micro-batch.
+            for module in alive(self.facts.modules.values()):
+                if isinstance(module, DistributedDataParallel):
+                    stack.enter_context(module.no_sync())
+                    stack.callback(setattr, module, "require_forward_param_sync", True)
+        return stack
 
     def _inspect(self, need: Need) -> Evaluation:
         inspector = Inspector(self.facts, self.layout, self.replay)
