@@ -8,6 +8,7 @@ SCRIPTS = [
     "training.sgd_sweep",
     "step_cost",
     "training.configs",
+    "training.accumulation",
     "minimize.full_batch",
     "minimize.small_problems",
     "fits.nist",

@@ -1,32 +1,31 @@
 """A batch in parts against the batch in one piece: memory and time, and accuracy on MNIST."""
 
+import gc
 import logging
+import statistics
 import sys
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 import torch.nn.functional as F
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import LambdaCallback
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 import torchopt_ext as ext
-from benchmarks.harness import Headline, publish, race, table
+from benchmarks.harness import Headline, publish, table
 from benchmarks.training import configs
 from torchopt_ext.lightning import OptimizerSupport
 
-ROWS, PARTS, STEPS = 256, (2, 4, 16), 4
+ROWS, PARTS, STEPS, ROUNDS = 256, (2, 16), 3, 5
 Maker = Callable[..., Optimizer]
-METHODS: dict[str, Maker] = {
-    "`LineSearchGD`": ext.LineSearchGD,
-    "`NonlinearCG`": ext.NonlinearCG,
-    "`LBFGS`": partial(ext.LBFGS, max_iter=3, history_size=3),
-    "`NewtonCG`": partial(ext.NewtonCG, max_cg_iter=3, history_size=1),
-    "`NewtonCG`, `recompute`": partial(ext.NewtonCG, max_cg_iter=3, history_size=1, recompute=True),
-}
+Parts = list[tuple[Tensor, Tensor]]
+Loop = Callable[[Maker, list[Parts]], list[float]]
 SPLIT_CONFIGS = {"line_search_gd": 128, "nonlinear_cg": 55_000, "newton_cg": 2500}  # rows
 
 
@@ -44,17 +43,17 @@ class Classifier(LightningModule):
         return self.make(self.parameters())
 
 
-def batch(rows: int, parts: int) -> list[tuple[Tensor, Tensor]]:
-    x = torch.randn(rows, 256, generator=torch.Generator().manual_seed(0))
-    return list(zip(x.chunk(parts), x[:, :10].argmax(1).chunk(parts), strict=True))
+def batches(steps: int, rows: int, parts: int) -> list[Parts]:
+    inputs = torch.randn(steps, rows, 256, generator=torch.Generator().manual_seed(0))
+    return [[(part, part[:, :10].argmax(1)) for part in x.chunk(parts)] for x in inputs]
 
 
-def plain_loop(make: Maker, parts: list[tuple[Tensor, Tensor]]) -> Callable[[], object]:
-    """The next step, after a first one in which the optimizer inspects the closure."""
-    model = Classifier(make)
+def plain_loop(make: Maker, data: list[Parts]) -> list[float]:
+    """The time at the end of each step."""
+    model, ends = Classifier(make), []
     optimizer = model.configure_optimizers()
 
-    def closure() -> Tensor:
+    def closure(parts: Parts) -> Tensor:
         optimizer.zero_grad()
         total = torch.zeros(())
         for part in parts:
@@ -63,64 +62,73 @@ def plain_loop(make: Maker, parts: list[tuple[Tensor, Tensor]]) -> Callable[[], 
             total += loss.detach()
         return total
 
-    optimizer.step(closure)
-    return partial(optimizer.step, closure)
+    for parts in data:
+        optimizer.step(partial(closure, parts))
+        ends.append(time.perf_counter())
+    return ends
 
 
-def lightning(make: Maker, parts: list[tuple[Tensor, Tensor]]) -> Callable[[], object]:
-    """The next few steps of one fit, likewise."""
-    model, loader = Classifier(make), DataLoader(STEPS * parts, batch_size=None)
-    options = {"accumulate_grad_batches": len(parts), "callbacks": OptimizerSupport()}
-    trainer = Trainer(accelerator="cpu", barebones=True, max_epochs=1, **options)
-    trainer.fit(model, loader)
-    optimizer = trainer.optimizers[0]
-    model.make = lambda _: optimizer
-
-    def another_epoch() -> None:
-        trainer.fit_loop.max_epochs += 1
-        trainer.fit(model, loader)
-
-    return another_epoch
+def lightning(make: Maker, data: list[Parts]) -> list[float]:
+    ends, count = [], len(data[0])
+    clock = LambdaCallback(on_train_batch_end=lambda *_: ends.append(time.perf_counter()))
+    options = {"accumulate_grad_batches": count, "callbacks": [OptimizerSupport(), clock]}
+    loader = DataLoader([part for parts in data for part in parts], batch_size=None)
+    Trainer(accelerator="cpu", barebones=True, max_epochs=1, **options).fit(
+        Classifier(make), loader
+    )
+    return ends[count - 1 :: count]
 
 
-def peak_megabytes(run: Callable[[], object]) -> float:
+def peak_megabytes(loop: Loop, make: Maker, data: list[Parts]) -> float:
     with torch.profiler.profile(profile_memory=True) as profile:
-        run()
+        loop(make, data)
+        gc.collect()  # or the next profile would count this run's memory as freed
     events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
     sizes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
     return torch.tensor(sizes).cumsum(0).max().item() / 1e6
 
 
-def compare(loop: Callable[..., Callable[[], object]], make: Maker, count: int) -> tuple[str, float]:
-    """The peak memory in parts and in one piece, and the ratio of the times."""
-    whole = partial(make, recompute=False) if "recompute" in getattr(make, "keywords", ()) else make
-    runs = {
-        "parts": loop(make, batch(ROWS * count, count)),
-        "whole": loop(whole, batch(ROWS * count, 1)),
-    }
-    seconds = race(runs, rounds=7 if loop is plain_loop else 3)
-    memory = " / ".join(f"{peak_megabytes(run):.1f}" for run in runs.values())
-    return memory, seconds["parts"] / seconds["whole"]
+def time_ratio(loop: Loop, make: Maker, whole: Maker, count: int) -> float:
+    """A step in parts over one in one piece. The first, which inspects the closure, is left out."""
+    runs = [(make, batches(1 + STEPS, ROWS * count, count), [])]
+    runs += [(whole, batches(1 + STEPS, ROWS * count, 1), [])]
+    for maker, data, seconds in ROUNDS * runs:
+        ends = loop(maker, data)
+        seconds.append(ends[-1] - ends[0])
+    return statistics.median(runs[0][2]) / statistics.median(runs[1][2])
+
+
+def cases() -> Iterator[tuple[str, Loop, Maker, Maker]]:
+    """Each with the optimizer for the parts, and the one for the whole."""
+    lbfgs = partial(ext.LBFGS, max_iter=3, history_size=3)
+    newton = partial(ext.NewtonCG, max_cg_iter=3, history_size=1)
+    first_order = {"LineSearchGD": ext.LineSearchGD, "NonlinearCG": ext.NonlinearCG, "LBFGS": lbfgs}
+    yield "`NewtonCG`", plain_loop, newton, newton
+    for loop in (plain_loop, lightning):
+        yield "`NewtonCG`, `recompute`", loop, partial(newton, recompute=True), newton
+        yield from ((f"`{name}`", loop, make, make) for name, make in first_order.items())
+    yield "AdamW", lightning, torch.optim.AdamW, torch.optim.AdamW
 
 
 def cost() -> None:
     rows, ratios = [], []
-    for place, loop in (("closure", plain_loop), ("Lightning", lightning)):
-        for name, make in METHODS.items():
-            if loop is lightning and name == "`NewtonCG`":
-                continue  # the callback turns `recompute` on
-            memory, times = zip(*(compare(loop, make, count) for count in PARTS), strict=True)
-            rows.append([name, place, *memory, *(f"{ratio:.2f}" for ratio in times)])
-            ratios += [] if "recompute" in name else times
+    for name, loop, make, whole in cases():
+        memory = [peak_megabytes(loop, make, batches(2, ROWS * count, count)) for count in PARTS]
+        memory.append(peak_megabytes(loop, whole, batches(2, ROWS * PARTS[-1], 1)))
+        times = [time_ratio(loop, make, whole, count) for count in PARTS]
+        place = "Lightning" if loop is lightning else "the closure"
+        rows.append([name, place, *(f"{mb:.0f}" for mb in memory), *(f"{t:.2f}" for t in times)])
+        ratios += times if make is whole and make is not torch.optim.AdamW else []
     header = ["Optimizer", "Split by", *(f"MB, {count} parts" for count in PARTS)]
+    header += [f"MB, the {PARTS[-1]} in one piece", *(f"Time, {count} parts" for count in PARTS)]
     publish(
         __file__,
         "Memory and time of a batch in parts",
-        f"A 256-256-256-10 network on parts of {ROWS} rows, against the same rows in one piece. "
-        "Memory is the peak of the tensors that a step allocates, in parts / in one piece. Time is "
-        "in parts over in one piece, interleaved. `LBFGS` makes 3 iterations a step, and "
-        "`NewtonCG` at most 3 products.",
-        table([*header, *(f"Time, {count} parts" for count in PARTS)], rows),
+        f"A 256-256-256-10 network on parts of {ROWS} rows. Memory is the peak of all tensors but "
+        "the data. Time is that of a step over that of the same rows in one piece, interleaved. "
+        "`LBFGS` makes 3 iterations a step, and `NewtonCG` at most 3 products. AdamW shows what "
+        "Lightning's own loop costs for each part.",
+        table(header, rows),
         summary=[
             Headline(
                 "A line search on micro-batches",

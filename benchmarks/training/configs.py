@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from benchmarks.harness import Headline, publish, reference_data, table
@@ -20,13 +21,14 @@ class Run(NamedTuple):
     accuracy: float
 
 
-def train(config: str) -> Run:
+def train(config: str, overrides: Mapping[str, object] | None = None) -> Run:
     with tempfile.TemporaryDirectory() as runs:
         options = {
             "data.root": reference_data() / "mnist",
             "trainer.default_root_dir": runs,
             "trainer.logger": "false",
             "trainer.enable_progress_bar": "false",
+            **(overrides or {}),
         }
         began = time.process_time()
         cli = RecipeCLI(["fit", config, *(f"--{key}={value}" for key, value in options.items())])
