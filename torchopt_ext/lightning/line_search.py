@@ -12,11 +12,11 @@ from lightning.pytorch.core.optimizer import do_nothing_closure
 from lightning.pytorch.plugins import MixedPrecision, Precision
 from torch import Tensor
 from torch.optim import Optimizer
-from torchmetrics import Metric
 
 from ..optim.closure.diagnostics import missing_closure
 from ..optim.closure.evaluation import Closure
 from ..optim.search_optimizer import SearchOptimizer
+from .patching import replaced, unlogged
 from .window import Window
 
 
@@ -38,7 +38,7 @@ class LineSearchSupport(Callback):
                 (trainer.precision_plugin, "optimizer_step", self._optimizer_step),
             ):
                 method = partial(ours, trainer, getattr(owner, name))
-                self._undo.enter_context(_replaced(owner, name, method))
+                self._undo.enter_context(replaced(owner, name, method))
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._window = None  # an epoch may have been cut short
@@ -73,7 +73,7 @@ class LineSearchSupport(Callback):
 
         def logged_once() -> Any:
             if next(calls) == 2:
-                stack.enter_context(_unlogged(model))
+                stack.enter_context(unlogged(model))
             return closure()
 
         with ExitStack() as stack:
@@ -100,7 +100,7 @@ class LineSearchSupport(Callback):
         def closure() -> Tensor | None:
             if record.trainers_loss is not None:
                 return record.trainers_loss
-            with _unlogged(trainer.lightning_module):
+            with unlogged(trainer.lightning_module):
                 return window.repeat(optimizer)
 
         record.trainers_loss = window.recorded_loss(trainer.accumulate_grad_batches)
@@ -117,36 +117,3 @@ def _unscaled(closure: Closure, scaler: torch.GradScaler, optimizer: Optimizer) 
     loss = closure()
     scaler.unscale_(optimizer)
     return loss
-
-
-@contextmanager
-def _unlogged(module: LightningModule) -> Iterator[None]:
-    """Within this block nothing counts towards `self.log` or the module's torchmetrics."""
-    states = [
-        (metric, name, value.clone() if isinstance(value, Tensor) else list(value))
-        for metric in module.modules()
-        if isinstance(metric, Metric)
-        for name, value in metric.metric_state.items()
-    ]
-    try:
-        with _replaced(module, "log", _log_nothing):
-            yield
-    finally:
-        for metric, name, value in states:
-            setattr(metric, name, value)
-
-
-@torch.compiler.disable  # compiled code breaks its graph here, as it does at the real `log`
-def _log_nothing(*arguments: Any, **options: Any) -> None: ...
-
-
-@contextmanager
-def _replaced(owner: object, name: str, method: Callable[..., Any]) -> Iterator[None]:
-    attributes = vars(owner)
-    own = {name: attributes[name]} if name in attributes else {}
-    attributes[name] = method
-    try:
-        yield
-    finally:
-        del attributes[name]
-        attributes.update(own)

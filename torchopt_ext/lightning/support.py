@@ -5,11 +5,12 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from .averaging import AverageSupport
 from .line_search import LineSearchSupport
 from .supply_loss import SupplyLoss
 
 # Each part is a callback that meets one need, and does nothing for an optimizer without that need.
-PARTS: tuple[type[Callback], ...] = (SupplyLoss, LineSearchSupport)
+PARTS: tuple[type[Callback], ...] = (SupplyLoss, LineSearchSupport, AverageSupport)
 
 
 class OptimizerSupport(Callback):
@@ -20,6 +21,10 @@ class OptimizerSupport(Callback):
     - A line-search optimizer gets a closure under `16-mixed`, and one that covers all of a step's
       micro-batches under `accumulate_grad_batches`. There `Newton` and `NewtonCG` get
       `recompute=True`. Trial points are kept out of `self.log` and the module's torchmetrics.
+    - With `AutoAdam(average=True)`, the model holds the average during validation, in every
+      checkpoint's `state_dict`, and after the fit. BatchNorm's statistics are measured for it by
+      running `training_step` again on the last 20 batches (at most 256 MB of them are kept), with
+      `self.log`, torchmetrics, buffers and random numbers left as they were.
     - `PolyakAdam` gets its loss, as from `SupplyLoss`.
 
     Example:

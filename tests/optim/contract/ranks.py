@@ -119,6 +119,30 @@ def overflow_on_one_rank(row):
     return on_my_half(model, optimizer)[0], scaler.get_scale()
 
 
+def lightning_with_an_average(row):
+    """The model after a fit with OptimizerSupport, and the same with no BatchNorm under FSDP2."""
+    if row.name != "AutoAdam" or not importlib.util.find_spec("lightning"):
+        return None
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+    from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
+
+    from tests.test_lightning_average import BATCHES, Net, fit
+
+    class Sharded(Net):
+        def configure_model(self):
+            fully_shard(self.model, mesh=self.device_mesh["data_parallel"])
+
+    def run(module, strategy):
+        halves = [mine(*each) for each in BATCHES]
+        fit(module, halves, devices=2, strategy=strategy, use_distributed_sampler=False)
+        return {k: getattr(v, "full_tensor", v.clone)() for k, v in module.state_dict().items()}
+
+    ddp = DDPStrategy(cluster_environment=LightningEnvironment())
+    fsdp = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+    fsdp.cluster_environment = LightningEnvironment()
+    return run(Net(nn.BatchNorm1d(5)), ddp), run(Sharded(), fsdp)
+
+
 def batchnorm_and_dropout(row):
     model = DistributedDataParallel(network(nn.BatchNorm1d(5), nn.Dropout()))
     torch.manual_seed(dist.get_rank())
@@ -318,6 +342,7 @@ CASES = [
     lightning_ddp,
     lightning_accumulation,
     lightning_accumulation_uneven_on_one_rank,
+    lightning_with_an_average,
 ]
 
 

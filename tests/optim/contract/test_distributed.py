@@ -78,6 +78,20 @@ def test_an_overflow_on_one_rank_lowers_the_scale_on_both(row, both):
         assert scale == 4
 
 
+def test_lightning_exports_the_average_on_every_rank(results):
+    pytest.importorskip("lightning")
+    from tests.test_lightning_average import BATCHES, Net, by_hand
+
+    first, second = (rank["lightning_with_an_average", "AutoAdam"] for rank in results)
+    assert not isinstance(first, str), first
+    assert_same(first, second)
+    ddp, fsdp = first
+    assert_close(fsdp, dict(by_hand(Net())[-1]))
+    inputs = torch.cat([x for x, _ in BATCHES])
+    mean = inputs.mean(0) @ ddp["model.0.weight"].T + ddp["model.0.bias"]
+    assert_close(ddp["model.1.running_mean"], mean)
+
+
 @every
 def test_batchnorm_and_dropout(row, both):
     first, second = both("batchnorm_and_dropout")
