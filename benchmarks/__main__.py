@@ -11,6 +11,7 @@ SCRIPTS = [
     "training.accumulation",
     "minimize.full_batch",
     "minimize.small_problems",
+    "minimize.batches",
     "fits.nist",
     "fits.curve_fits",
     "minimize.pinn",

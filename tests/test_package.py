@@ -19,7 +19,7 @@ LAYERS = {
     "plots lightning",
     "optim": "distributed packing capture base adam objective closure curvature convergence "
     "search search_optimizer",
-    "solve": "batch linear scalar trust_region least_squares systems",
+    "solve": "batch linear scalar trust_region least_squares systems minimize",
 }
 FILES = sorted(SOURCE.rglob("*.py"))
 FOLDERS = sorted({path.parent.relative_to(SOURCE).parts for path in FILES})

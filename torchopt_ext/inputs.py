@@ -23,6 +23,10 @@ def holds_tensors(value: Any) -> bool:
     return isinstance(value, list | tuple) and next(_tensors(value), None) is not None
 
 
+def wants_gradient(values: Iterable[Any]) -> bool:
+    return any(tensor.requires_grad for tensor in _tensors(values))
+
+
 def common_kind(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
     """The dtype and device of the tensors among `values`, else float64 on the CPU."""
     tensors = list(_tensors(values))

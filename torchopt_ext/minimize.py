@@ -1,16 +1,19 @@
-"""Running one of the line-search optimizers on a plain function."""
+"""`minimize`: a line-search optimizer for one problem, and the trust region for a batch."""
 
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from .inputs import as_real, common_kind, explain_dtype, explain_numpy, native_copy
+from .inputs import as_real, common_kind, explain_dtype, explain_numpy, native_copy, wants_gradient
 from .optim.base import check_option, one_of
 from .optim.bfgs import BFGS
 from .optim.convergence.stopping import Rigor
@@ -26,6 +29,8 @@ from .optim.search.memory import Memory
 from .optim.search.method import Method
 from .optim.search_optimizer import SearchOptimizer
 from .result import Result, Status, StepReport
+from .solve.minimize.batch import solve_batch
+from .solve.minimize.minimum import Minimum
 from .torch_compat import is_about_numpy
 
 _METHODS: dict[str, type[SearchOptimizer]] = {
@@ -37,6 +42,9 @@ _METHODS: dict[str, type[SearchOptimizer]] = {
     "bfgs": BFGS,
 }
 _NEWTON_C2 = 0.25  # on one fixed function, a closer search saves Hessians, which cost far more
+_MAX_ITER = 10_000
+# Whether the code that is running was called by `minimize`, which will differentiate it.
+_nested = ContextVar("nested", default=False)
 _PRECISIONS = {
     torch.finfo(dtype).eps: dtype
     for dtype in (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -64,7 +72,7 @@ class Iterate:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MinimizeResult(Result):
-    """What `minimize` returns: the fields of a `Result`, and two more.
+    """What `minimize` returns. In a batch, every tensor has the batch's dimensions in front.
 
     Attributes:
         jac: The gradient at `x`.
@@ -74,17 +82,48 @@ class MinimizeResult(Result):
     jac: Tensor
     history: tuple[Iterate, ...] | None
 
+    @cached_property
+    def covariance(self) -> Tensor:
+        """The inverse Hessian: the covariance of x, if `f` is a negative log-likelihood.
+
+        `f` must be summed over the data, not averaged. The matrix has a row for each entry of x.
+        It is zero for a parameter that a bound holds, and infinite for one that the data do not
+        determine: one with a part in a direction whose curvature is lost in rounding, or changes
+        by a quarter over Newton's step. It is NaN unless the status is `CONVERGED`,
+        `PRECISION_LIMIT` or `SINGULAR`, and it carries no gradient.
+
+        It is computed from two Hessians when first read, so `f` and its data must then be as they
+        were. A pickle or a copy of the result has it only if it has been read.
+        """
+        if "_inverse_hessian" not in vars(self):
+            raise AttributeError(
+                "This result is a copy without its function, so it cannot compute the covariance. "
+                "Read covariance or standard_errors before copying or saving a result."
+            )
+        return vars(self)["_inverse_hessian"]()
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """The square roots of the diagonal of `covariance`, in the shape of `x`."""
+        return self.covariance.diagonal(0, -2, -1).sqrt().reshape(self.x.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the function, which pickle may not be able to store."""
+        return {name: value for name, value in vars(self).items() if name != "_inverse_hessian"}
+
 
 def minimize(
     f: Callable[..., Tensor],
     x0: Any,
     *,
     args: tuple[Any, ...] = (),
-    method: Literal["gd", "cg", "newton", "newton-cg", "lbfgs", "bfgs"] = "lbfgs",
-    max_iter: int = 10_000,
+    method: Literal["gd", "cg", "newton", "newton-cg", "lbfgs", "bfgs"] | None = None,
+    max_iter: int | None = None,
     tolerance_grad: float | None = None,
     lower: Any = None,
     upper: Any = None,
+    batched: bool = False,
+    differentiable: bool = False,
     history: bool = False,
     callback: Callable[[Iterate], bool | None] | None = None,
     progress: bool = False,
@@ -96,68 +135,134 @@ def minimize(
     g' H^-1 g / 2 <= eps^(7/8) |f|, or would move x by no more than eps^(2/3) of itself, and that
     the answer is no saddle, plateau or point on the way to infinity. eps is the precision of the
     coarsest dtype that `f` computes in. Up to 30 unknowns, every method ends with Newton's steps.
-    The answer carries no gradient.
+
+    A batch runs Newton's method in the trust region of `least_squares`, and has its test of
+    success. Each Hessian takes n backward passes for the whole batch. Past 32 unknowns, steps come
+    from at most 32 Hessian-vector products instead, and the whole Hessian only checks and finishes
+    the answer. Differences stand in for derivatives that autograd lacks or gives as NaN.
 
     Args:
-        f: The function. It gets `x` in the shape of `x0`.
+        f: The function. It gets `x` in the shape of `x0`. With `batched`, it maps x of shape
+            (..., n) to shape (...), and the problems must not depend on each other.
         x0: The start, which is not changed. A tensor sets the dtype and device. A list or array
-            takes those of the tensors in `args` and the bounds, or else float64 on the CPU.
+            takes those of the tensors in `args` and the bounds, or else float64 on the CPU. With
+            `batched` it is broadcast to the batch that `f` returns.
         args: Further arguments for `f`. If its first call fails on NumPy arrays among them, they
-            become tensors and that call is repeated.
+            become tensors and that call is repeated. With `batched` they are as in
+            `least_squares`: pass each problem's data here, with the batch's dimensions in front.
         method: Which optimizer to run: `LineSearchGD`, `NonlinearCG`, `Newton`, `NewtonCG`,
-            `LBFGS` or `BFGS`.
-        max_iter: The most iterations.
+            `LBFGS` (the default) or `BFGS`. A batch takes `"newton"` or `"newton-cg"`, and by
+            default the latter past 32 unknowns.
+        max_iter: The most iterations: by default 10,000, or 1,000 for each problem of a batch.
         tolerance_grad: Stop when the gradient's max-norm is at most this, unless at a saddle.
-        lower: A lower bound that broadcasts to `x0`, for `"lbfgs"`. `f` is never called outside.
+        lower: A lower bound that broadcasts to x, for `"lbfgs"` or a batch. `f` is never called
+            outside it.
         upper: Likewise an upper bound.
-        history: Keep every iterate in the result.
+        batched: Whether the leading dimensions of x count independent problems.
+        differentiable: Give `x` and `fun` first and second derivatives with respect to `args`, the
+            bounds, and tensors that `f` closes over, by the implicit function theorem. Past 200
+            unknowns the backward pass uses conjugate gradients, and forms no Hessian. A problem
+            that failed has no gradient, or in a batch a zero one. This takes a few more calls of
+            `f`, beyond `max_eval`.
+        history: Keep every iterate in the result. Not for a batch.
         callback: Called with the iterate after each iteration. If it returns True, the run stops.
+            Not for a batch.
         progress: Draw a progress bar on standard error.
-        **options: Passed to the optimizer, such as `max_eval`, `line_search` or `maximize`.
+        **options: Passed to the optimizer, such as `max_eval`, `line_search` or `maximize`. A batch
+            takes `max_eval`, `tolerance_change`, `max_memory` and `maximize`.
 
     Example:
         >>> result = minimize(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1.2, 1])
         >>> result.success, result.x.round(decimals=10).tolist()
         (True, [1.0, 1.0])
+        >>> def poisson(rate, counts):
+        ...     return (rate - counts * rate.log()).sum(-1)
+        >>> fits = minimize(poisson, [1.0], args=([[3, 5], [16, 20]],), lower=0, batched=True)
+        >>> fits.x.round(decimals=10).tolist(), fits.standard_errors.round(decimals=3).tolist()
+        ([[4.0], [18.0]], [[1.414], [3.0]])
     """
-    check_option("method", method, one_of(*_METHODS))
+    if method is not None:
+        check_option("method", method, one_of(*_METHODS))
     if not callable(f):
         raise TypeError(f"f must be a function of x, not a {type(f).__name__}.")
     if "bounds" in options:
         raise TypeError("minimize takes no `bounds`. Give their two sides as `lower` and `upper`.")
     if not isinstance(args, tuple):
         args = (args,)
+    options |= {"max_iter": max_iter, "tolerance_grad": tolerance_grad}
+    recording, is_nested, bounds = torch.is_grad_enabled(), _nested.get(), (lower, upper)
+    token, bar = _nested.set(True), _ProgressBar() if progress else None
+    try:
+        if batched:
+            if history or callback:
+                raise ValueError(
+                    "A batch has no common iterates for history or callback, since its problems "
+                    "end at different times. Use progress=True, or solve one problem without "
+                    "batched=True."
+                )
+            draw = bar.draw if bar else None
+            fields, minimum = solve_batch(f, x0, args, bounds, method, draw, options)
+        else:
+            watch = partial(_Watcher, keep=history, callback=callback, bar=bar)
+            fields, minimum = _solve_one(f, x0, args, bounds, method or "lbfgs", watch, options)
+    finally:
+        _nested.reset(token)
+        if bar:
+            bar.close()
+    if recording and differentiable:
+        fields["x"], fields["fun"], calls = minimum.attached()
+        fields["nfev"] += calls
+    elif recording and (wants_gradient((*args, *bounds)) or (is_nested and minimum.is_tracked())):
+        warnings.warn(
+            "minimize was given a tensor that needs a gradient, but its answer carries none. Pass "
+            "differentiable=True, or else detach the tensor or solve under torch.no_grad().",
+            stacklevel=2,
+        )
+    result = MinimizeResult(**fields)
+    vars(result)["_inverse_hessian"] = minimum.covariance
+    return result
+
+
+def _solve_one(
+    f: Callable[..., Tensor],
+    x0: Any,
+    args: tuple[Any, ...],
+    bounds: tuple[Any, Any],
+    method: str,
+    watch: Callable[..., "_Watcher"],
+    options: dict[str, Any],
+) -> tuple[dict[str, Any], Minimum]:
+    """The fields of the result, and the means to its gradients and covariance."""
+    (lower, upper), with_args = bounds, _WithArgs(f, args)
     if lower is not None or upper is not None:
         if method != "lbfgs":
             raise ValueError(f"Only method='lbfgs' takes lower and upper, not {method!r}.")
         options |= {"lower": lower, "upper": upper}
     if method == "newton" and "c1" not in options:
         options.setdefault("c2", _NEWTON_C2)
-    options |= {"max_iter": max_iter, "tolerance_grad": tolerance_grad}
+    if options["max_iter"] is None:
+        options["max_iter"] = _MAX_ITER
     with torch.inference_mode(False):
         x = _start(x0, (lower, upper, *args))
         algorithm, options = _METHODS[method].configure(x, **options)
-        objective = PlainObjective(_WithArgs(f, args), x, options, algorithm.need is Need.GRAPH)
-        bar = _ProgressBar(method, max_iter) if progress else None
-        watcher = _Watcher(objective, history, callback, bar)
-        try:
-            report = _descend(algorithm, objective, options, watcher)
-        finally:
-            if bar:
-                bar.close()
+        objective = PlainObjective(with_args, x, options, algorithm.need is Need.GRAPH)
+        watcher = watch(objective, label=method, total=options["max_iter"])
+        report = _descend(algorithm, objective, options, watcher)
         point = objective.point
         status = Status.MAX_ITER if report.status is Status.RUNNING else report.status
-        return MinimizeResult(
-            x=objective.shaped(point.x),
-            fun=torch.tensor(report.loss, dtype=x.dtype.to_real(), device=x.device),
-            jac=objective.shaped(objective.sign * point.grad),
-            success=status is Status.CONVERGED,
-            status=status,
-            message=_message(status, objective.compute_eps, tolerance_grad),
-            nit=report.iterations,
-            nfev=report.evaluations,
-            history=tuple(watcher.iterates) if history else None,
-        )
+        fun = torch.tensor(report.loss, dtype=x.dtype.to_real(), device=x.device)
+        x = objective.shaped(point.x)
+        return {
+            "x": x,
+            "fun": fun,
+            "jac": objective.shaped(objective.sign * point.grad),
+            "success": status is Status.CONVERGED,
+            "status": status,
+            "message": _message(status, objective.compute_eps, options["tolerance_grad"]),
+            "nit": report.iterations,
+            "nfev": report.evaluations,
+            "history": tuple(watcher.iterates) if watcher.keep else None,
+        }, Minimum.of_one(with_args, x, fun, status, bounds, objective.sign < 0)
 
 
 def _descend(
@@ -231,7 +336,10 @@ class _Watcher:
         keep: bool,
         callback: Callable[[Iterate], Any] | None,
         bar: "_ProgressBar | None",
+        label: str,
+        total: int,
     ) -> None:
+        self.label, self.total, self.count = label, total, 0
         self.objective, self.keep, self.callback, self.bar = objective, keep, callback, bar
         self.iterates: list[Iterate] = []
         self.started = time.perf_counter()
@@ -252,27 +360,25 @@ class _Watcher:
         if self.keep:
             self.iterates.append(iterate)
         if self.bar:
-            self.bar.show(iterate)
+            figures = f"f {iterate.fun:<13.6e}  |g| {iterate.grad_norm:.1e}"
+            self.bar.draw(self.label, self.count, self.total, figures)
+            self.count += 1
         return iterate
 
 
 class _ProgressBar:
     """One line, written by hand since the core depends on torch alone."""
 
-    def __init__(self, name: str, total: int) -> None:
-        self.name, self.total = name, total
-        self.count, self.line, self.shown_at = -1, "", -math.inf
+    def __init__(self) -> None:
+        self.line, self.shown_at = "", -math.inf
 
-    def show(self, iterate: Iterate) -> None:
-        self.count += 1
-        done = "#" * (20 * self.count // self.total)
-        self.line = (
-            f"\r{self.name} [{done:<20}] {self.count}/{self.total}"
-            f"  f {iterate.fun:<13.6e}  |g| {iterate.grad_norm:.1e}"
-        )
-        if iterate.seconds - self.shown_at > 0.1:
-            self.shown_at = iterate.seconds
+    def draw(self, label: str, count: int, total: int, figures: str) -> None:
+        done = "#" * (20 * count // max(total, 1))
+        self.line = f"\r{label} [{done:<20}] {count}/{total}  {figures}"
+        if (now := time.perf_counter()) - self.shown_at > 0.1:
+            self.shown_at = now
             print(self.line, end="", file=sys.stderr, flush=True)
 
     def close(self) -> None:
-        print(self.line, file=sys.stderr)
+        if self.line:
+            print(self.line, file=sys.stderr)

@@ -46,6 +46,9 @@ SOLVERS = {
     "least_squares": lambda a: ext.least_squares(square_minus, torch.ones_like(a), args=(a,)),
     "batched least_squares": fit,
     "bounded least_squares": lambda a: fit(a, lower=0, upper=5, loss="huber"),
+    "batched minimize": lambda a: ext.minimize(
+        lambda x, a: cubic(x[..., 0], a), [1.0], args=(a,), batched=True, differentiable=True
+    ),
     "simplex": lambda a: program(a, "simplex"),
     "interior-point": lambda a: program(a, "interior-point"),
 }
@@ -137,3 +140,11 @@ def test_the_interior_point_syncs_at_most_five_times_an_iteration(standin, devic
 def test_a_batch_of_fits_syncs_at_most_twice_an_iteration(standin, device):
     a = torch.logspace(0, 6, 20).to(device)
     assert syncs_an_iteration(standin, lambda limit: fit(a, max_iter=limit), 2, 6) <= 2
+
+
+def test_a_batch_of_minimisations_syncs_at_most_twice_an_iteration(standin, device):
+    def solve(limit):
+        return ext.minimize(lambda x: x.cosh().sum(-1), starts, batched=True, max_iter=limit)
+
+    starts = torch.linspace(9, 12, 20).view(10, 2).to(device)
+    assert syncs_an_iteration(standin, solve, 2, 6) <= 2

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.minima.cases import CASES
-from torchopt_ext import find_minimum, least_squares
+from torchopt_ext import find_minimum, least_squares, minimize
 
 SHIFTS = [0, 1, 1000]
 
@@ -12,6 +12,7 @@ SHIFTS = [0, 1, 1000]
 NOT_YET = {
     "least_squares": set(),
     "find_minimum": set(),
+    "batched minimize": set(),
 }
 
 
@@ -47,3 +48,14 @@ def test_find_minimum(case):
     for shift in SHIFTS:
         result = find_minimum(lambda x, c=shift: case.loss(x[..., None]) + c, *case.interval)
         check(case, shift, result.status, result.x[None])
+
+
+@pytest.mark.slow
+@cases("batched minimize")
+def test_batched_minimize(case):
+    shifts = torch.tensor(SHIFTS, dtype=case.dtype)
+    result = minimize(
+        lambda x, c: case.loss(x) + c, case.x0(), args=(shifts,), lower=case.lower, batched=True
+    )
+    for shift, status, x in zip(SHIFTS, result.status, result.x, strict=True):
+        check(case, shift, status, x)

@@ -121,6 +121,15 @@ def hessian_of_sum(y: Tensor, x: Tensor, weights: Tensor, *, apart: bool = False
     return _derivative_of_product(y, x, weights, x, apart)[1]
 
 
+def gradient_and_hessian(y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the sum of `y`."""
+    return _derivative_of_product(y, x, torch.ones_like(y), x)
+
+
+def has_custom_backward(y: Tensor) -> bool:
+    return any(isinstance(node, BackwardCFunction) for node in _nodes(y))
+
+
 def by_columns(y: Tensor, x: Tensor, *, apart: bool = False) -> Tensor | None:
     """The transposed Jacobian (..., n, m), in forward mode.
 
@@ -135,7 +144,7 @@ def by_columns(y: Tensor, x: Tensor, *, apart: bool = False) -> Tensor | None:
     except RuntimeError:
         return None
     # A custom backward pass that autograd cannot see drops its share of J without an error.
-    if any(isinstance(node, BackwardCFunction) for node in _nodes(y)):
+    if has_custom_backward(y):
         terms = transpose * pattern
         slack = torch.finfo(torch.float32).eps ** 0.5 * terms.abs().sum(-1)
         if ((terms.sum(-1) - product).abs() > slack).any():

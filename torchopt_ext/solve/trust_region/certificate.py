@@ -83,6 +83,7 @@ def certify(
     reach = _CLEARLY * (noise.gain + eps).sqrt() * point.unit / newton.sensitivity
     grown = (size > 2 * start) & (size > rough * start.amax(-1, keepdim=True))
     receding = grown & (moves(rough) | (point.scale == 0))
+    rule(Status.SINGULAR, passing(anywhere(grown), type(point).is_lost_in_rounding, grown))
     suspect = undecided(receding.where(exact, (reach >= size) & free))
     probe = Probe.at(point, SLACK * noise.gain)
     if suspect.any():

@@ -91,10 +91,16 @@ class CostFunction(BatchedFunction):
         self.without_room: Tensor | None = None
 
     @contextmanager
-    def session(self) -> Iterator[None]:
-        """Turn autograd on and autocast off, and lay out the batch and its bounds."""
+    def autograd_on(self) -> Iterator[None]:
+        """Turn autograd on and autocast off, whatever the caller has set."""
         full_precision = torch.autocast(self.start.device.type, enabled=False)
         with torch.inference_mode(False), torch.enable_grad(), full_precision:
+            yield
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        """Turn autograd on, and lay out the batch and its bounds."""
+        with self.autograd_on():
             self.args = map_tensors(lambda a: a.clone() if a.is_inference() else a, self.args)
             start, box, empty = self.start.clone().view(self.event), self.box, None
             if box:
@@ -171,6 +177,7 @@ class Cost(Batch):
     """The cost of some problems of a batch. A number for each has the shape (problems, 1)."""
 
     function: CostFunction
+    careful: bool = False  # whether these problems are in doubt, and so worth more calls
 
     def slope(self, value: Tensor) -> Tensor:
         """The derivative of the cost by the function's value, which by default is the cost."""

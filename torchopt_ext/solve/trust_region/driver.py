@@ -20,8 +20,6 @@ from .model import LocalModel
 from .newton import NewtonModel, finish, has_settled
 from .step import first_radius
 
-# A problem that needs more trials is in a curved valley or near a singular point.
-_QUICK_TRIALS = 25
 # Gauss-Newton steps crawl when the residuals stay large, so Newton's gets a turn this often.
 _TRIALS_A_ROUND = 16
 # Trials that shorten a step fourfold cross the range of float64 in so many.
@@ -44,9 +42,12 @@ M = TypeVar("M", bound=LocalModel)
 P = TypeVar("P", bound=Progress)
 
 
-def solve(f: Cost, start: M) -> tuple[M, Tensor, Tensor]:
-    """Minimise each problem's cost. Returns where it ends, its status and its steps."""
-    point, nit = start, torch.zeros_like(start.unit, dtype=torch.long)
+def solve(f: Cost, start: M, nit: Tensor | None = None) -> tuple[M, Tensor, Tensor]:
+    """Minimise each problem's cost. Returns where it ends, its status and its steps.
+
+    `nit` counts the steps that led to `start`, if any did.
+    """
+    point, nit = start, torch.zeros_like(start.unit, dtype=torch.long) if nit is None else nit
     solved = torch.zeros_like(nit, dtype=torch.bool)
     if start.curvature is not None and start.finite.any():
         point, nit, solved = _quick_pass(replace(f, stragglers=None), start, nit)
@@ -63,7 +64,7 @@ def _quick_pass(f: Cost, start: LocalModel, nit: Tensor) -> tuple[Any, Tensor, T
     none = torch.zeros_like(nit, dtype=torch.bool)
     search = TrustRegion(start, nit, none, none, start.scale, first_radius(start), careful=False)
     search.plan(f, ~none)
-    search = iterate(f, search, _QUICK_TRIALS)[0]
+    search = iterate(f, search, start.quick_trials)[0]
     centre = search.point
     newton, noise = NewtonModel.at(f, centre, careful=False), centre.noise_floor(f)
     point, nit = finish(f, centre, search.nit, newton, noise, newton.definite & search.stalled)
@@ -100,7 +101,7 @@ class Rounds(Judged):
         return state
 
     def step(self, f: Cost, iteration: int) -> None:
-        f = replace(f, stragglers=None)  # they are set aside between rounds only
+        f = replace(f, stragglers=None, careful=True)  # stragglers are set aside between rounds
         before, nit, radius = self.point, self.nit, self.radius
         stalled, unfinished = self._descend(f)
         # With neither a step nor a smaller region, the next round would repeat this one.

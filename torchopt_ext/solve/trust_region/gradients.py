@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,7 +36,8 @@ def attached(
     evaluate: Operator,
     slope: Operator,
     found: tuple[Tensor, Tensor, Tensor],
-    prepared: Sequence[Tensor],
+    prepared: Sequence[Any],
+    inverse: Operator | None = None,
 ) -> tuple[Tensor, Tensor]:
     """x and the value as functions of the data and the bounds, for the whole batch.
 
@@ -44,6 +46,7 @@ def attached(
         slope: The derivative of the cost by that value.
         found: Each problem's x, value and status.
         prepared: What `prepare` gave for them.
+        inverse: Applies the inverse Hessian, if that is too large to have a factor.
     """
     (x, fun, status), (factor, active, regular) = found, prepared
     if count := int((is_solved(status) & ~regular).sum()):
@@ -60,7 +63,7 @@ def attached(
     if function.box:
         x = function.box.nearer_bound(x).where(active & regular, x)
     # Dividing by the size of the Hessian's root keeps the gradient in range.
-    size = factor.abs().amax((1, 2)).unsqueeze(-1).reciprocal().nan_to_num(1, 1)
+    size = 1 if factor is None else factor.abs().amax((1, 2))[:, None].reciprocal().nan_to_num(1, 1)
 
     def value(x: Tensor) -> Tensor:
         return shielded(lambda: evaluate(x)).where(regular, 0)
@@ -74,5 +77,5 @@ def attached(
     def solve(gradient: Tensor) -> Tensor:
         return combine(times(factor, gradient) * size, factor)
 
-    x = attach(x, gradient, [solve] * EXACT_ORDERS)
+    x = attach(x, gradient, [inverse or solve] * EXACT_ORDERS)
     return x, value(x).where(regular, fun)

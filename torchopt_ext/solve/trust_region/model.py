@@ -42,6 +42,8 @@ class LocalModel(Rows, ABC):
     """
 
     is_bounded_below: ClassVar[bool] = False
+    # A problem that needs more trials is in a curved valley or near a singular point.
+    quick_trials: ClassVar[int] = 25
 
     x: Tensor
     fun: Tensor
@@ -86,7 +88,7 @@ class LocalModel(Rows, ABC):
         kind = Eigenvalues if careful else Cholesky
         return kind(self.curvature * outer(weights), self.gradient * weights, f.eps)
 
-    # A model that knows more than its quadratic overrides the next six.
+    # A model that knows more than its quadratic overrides the next seven.
 
     @property
     def root(self) -> Tensor | None:
@@ -107,6 +109,10 @@ class LocalModel(Rows, ABC):
 
     def is_confirmed(self, f: Cost, step: Tensor) -> Tensor:
         """Whether f follows the model along a step, so that only rounding hid its gain."""
+        return torch.zeros_like(self.unit, dtype=torch.bool)
+
+    def is_lost_in_rounding(self, f: Cost, grown: Tensor) -> Tensor:
+        """Whether a `grown` parameter has gone where terms cancel, and probes see only noise."""
         return torch.zeros_like(self.unit, dtype=torch.bool)
 
     def has_escaped(self, f: Cost) -> Tensor:

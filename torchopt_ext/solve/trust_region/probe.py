@@ -22,6 +22,9 @@ _HALVINGS = 24
 # A hinge of up to this order has ended so many times rise / slope below a point on its wall. An
 # exponential tail still has e^-5 of its slope there.
 _ORDER, _STILL_SLOPES = 5, 1e-4
+# A wall's foot is at least this fraction of its height. Five runs further down, a tail must still
+# be computed as one: torch's softplus is cut off at e^-20.
+_FOOT = 1e-5
 _NUDGE = 1 / 64
 
 
@@ -144,7 +147,7 @@ class Probe(Rows):
             length.clamp(min=is_higher.to(length)),
         )
         height = top.gain(f, point.fun)
-        foot = (f.eps**0.5 * height).maximum(100 * top.noise_floor(f).gain)
+        foot = (max(f.eps**0.5, _FOOT) * height).maximum(100 * top.noise_floor(f).gain)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             above = height - top.gain(f, f(f.project(point.x + middle * uphill))) > foot

@@ -48,6 +48,9 @@ def rank_cutoff(root: Tensor, eps: float) -> float:
 
 
 class Quadratic(ABC):
+    # Whether its steps span only a subspace, which leaves no room to follow the bounds.
+    is_partial = False
+
     @abstractmethod
     def solve(self, damping: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The factor and the slopes, with at least the damping that makes H positive definite."""

@@ -81,7 +81,9 @@ def propose(f: Cost, point: LocalModel, diagonal: Tensor, radius: Tensor, carefu
     useful = quadratic.is_reliable(factor * free.unsqueeze(-2))
     useful = useful if unmet is None else unmet & useful
     lands = None
-    if box:
+    if box and quadratic.is_partial:
+        fixed = (x + step * units) != f.project(x + step * units)
+    elif box:
         below = ((box.lower - x) / units).where(units > 0, -torch.inf)
         above = ((box.upper - x) / units).where(units > 0, torch.inf)
         step, factor, fixed = _within_bounds(step, factor, below, above)

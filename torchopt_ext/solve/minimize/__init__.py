@@ -1,0 +1,1 @@
+"""Batches of general minimisations, and the gradients and covariance of any minimum."""
