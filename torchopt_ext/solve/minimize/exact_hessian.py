@@ -23,7 +23,7 @@ _NOISIER = 16
 # Values locate a parameter if a change by its own size would cost this many times their rounding.
 _RESOLVED = 2000
 # Fractions of how far Gershgorin's discs reach below zero. The last is sure to be enough.
-_SHIFTS = 1 / 16, 1.1
+_SHIFTS = 1 / 64, 1 / 8, 1.1
 
 
 @dataclass
