@@ -29,6 +29,7 @@ test-oldest:
 test-gpu: .venv/dev
 	@gpu=$$($(BIN)/python -m tests.device.find_gpu) && set -x && \
 	$(BIN)/python -m pytest --device $$gpu tests/device && \
+	$(BIN)/python -m benchmarks.gpu $$gpu && \
 	$(BIN)/torchopt-ext compare --accelerator $$gpu --passes 3
 
 lint: .venv/dev
