@@ -8,7 +8,11 @@ DEVICE_TESTS := --ignore tests/clients --ignore tests/recipes
 
 .PHONY: demo test test-quick test-clients test-device test-oldest test-gpu lint docs wheel bench
 
+# All of MNIST if MNIST names a folder of its IDX files, and otherwise 5,000 of its digits.
+MNIST ?= $(if $(TORCHOPT_EXT_DATA),$(wildcard $(TORCHOPT_EXT_DATA)/mnist))
 demo: .venv/recipes
+	$(BIN)/torchopt-ext fit --config auto_adam $(if $(MNIST),--data.root "$(MNIST)")
+	$(BIN)/torchopt-ext test "$$(ls -dt runs/MLP-AutoAdam/version_* | head -1)"
 	$(BIN)/torchopt-ext compare
 
 test: .venv/dev

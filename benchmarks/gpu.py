@@ -76,7 +76,7 @@ def step_times(device: torch.device, models: dict, steps: int, rounds: int) -> s
         weights = sum(param.numel() for param in model().parameters())
         header += [f"{title}, {weights / 1e6:.1f}M weights: ms", "Ratio"]
         for row, value in zip(rows, seconds.values(), strict=True):
-            row += [f"{1e3 * value / steps:.3g}", f"{value / seconds[PEER]:.2f}"]
+            row += [f"{1e3 * value / steps:.4g}", f"{value / seconds[PEER]:.2f}"]
     return table(header, rows)
 
 
@@ -89,7 +89,8 @@ def fits(count: int, device: torch.device) -> Callable[[], Result]:
     t, start = torch.linspace(-5, 5, 50), torch.tensor([1.0, 0.0, 1.0, 0.1])
     y = peak(start + torch.rand(count, 4) / 2, t) + 0.05 * torch.randn(count, len(t))
     t, start, y = t.to(device), start.to(device), y.to(device)
-    return lambda: least_squares(lambda p, y: peak(p, t) - y, start.expand(count, 4), args=(y,))
+    starts = start.expand(count, 4)
+    return lambda: least_squares(lambda p, y: peak(p, t) - y, starts, args=(y,), batched=True)
 
 
 def roots(count: int, device: torch.device) -> Callable[[], Result]:
@@ -130,7 +131,9 @@ def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("device", type=torch.device, help="cuda, mps, or cpu to try the script")
     parser.add_argument("--scale", type=float, default=1, help="multiplies the problem counts")
-    parser.add_argument("--steps", type=int, default=100, help="optimizer steps in a round")
+    parser.add_argument(
+        "--steps", type=int, default=100, help="in a round; a multiple of AutoAdam's refresh"
+    )
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     device = options.device

@@ -10,14 +10,13 @@ data:
     batch_size: 64
 optimizer:
   class_path: torchopt_ext.AutoAdam  # there is no learning rate to choose
-lr_scheduler:
-  class_path: torch.optim.lr_scheduler.CosineAnnealingLR
   init_args:
-    T_max: 12  # in epochs: keep it equal to max_epochs
+    average: true  # and no schedule: an average of the weights takes its place
 trainer:
   max_epochs: 12
   log_every_n_steps: 4
   callbacks:
+    - class_path: torchopt_ext.lightning.OptimizerSupport  # validates and saves the average
     - class_path: torchopt_ext.lightning.ReportLogger  # optional: logs what the optimizer did
       init_args:
         every_n_steps: 4

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchopt_ext import LinprogResult, linprog
+from torchopt_ext import AutoAdam, LinprogResult, linprog
 
 FEATURES = 5
 
@@ -61,12 +61,13 @@ def train(
 ) -> nn.Module:
     """`loss` takes the predicted costs of a batch, and the indices of its samples."""
     model = nn.Linear(FEATURES, edges)
-    optimizer = torch.optim.Adam(model.parameters(), lr=0.05)
+    optimizer = AutoAdam(model.parameters(), average=True)
     for _ in range(epochs):
         for batch in torch.randperm(len(features)).split(100):
             optimizer.zero_grad()
             loss(model(features[batch]), batch).mean().backward()
             optimizer.step()
+    optimizer.eval()  # puts the averaged weights into the model
     return model
 
 

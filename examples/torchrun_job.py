@@ -33,10 +33,9 @@ def train(epochs: int, checkpoint: Path, device: torch.device) -> None:
         nn.Linear(2, 32), nn.GELU(), nn.Linear(32, 32), nn.GELU(), nn.Linear(32, 1)
     ).to(device)
     model = DistributedDataParallel(network)
-    optimizer = AutoAdam(model.parameters())
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(loader))
+    optimizer = AutoAdam(model.parameters(), average=True)  # which needs no schedule
 
-    parts = {"network": network, "optimizer": optimizer, "schedule": schedule}
+    parts = {"network": network, "optimizer": optimizer}
     done = 0
     if checkpoint.exists():
         saved = torch.load(checkpoint, map_location="cpu")
@@ -46,15 +45,16 @@ def train(epochs: int, checkpoint: Path, device: torch.device) -> None:
 
     for epoch in range(done + 1, epochs + 1):
         sampler.set_epoch(epoch)
+        optimizer.train()
         total = torch.zeros((), device=device)
         for inputs, targets in loader:
             optimizer.zero_grad()
             loss = nn.functional.mse_loss(model(inputs.to(device)), targets.to(device))
             loss.backward()
             optimizer.step()
-            schedule.step()
             total += loss.detach()
 
+        optimizer.eval()  # the checkpoint's network is the average; training resumes all the same
         dist.all_reduce(total)
         if dist.get_rank() == 0:
             # Write beside the checkpoint and rename, so that a kill never leaves half a file.

@@ -28,20 +28,20 @@ def main() -> None:
         nn.Linear(2, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 3)
     ).to(device)
 
-    # There is no learning rate to choose: `lr` is a multiplier of 1, for the schedule to decay.
-    optimizer = AutoAdam(model.parameters())
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS * len(loader))
+    # No learning rate to choose, and no schedule: an average of the weights takes its place.
+    optimizer = AutoAdam(model.parameters(), average=True)
 
     for epoch in range(1, EPOCHS + 1):
         model.train()
+        optimizer.train()
         for inputs, labels in loader:
             optimizer.zero_grad()
             loss = nn.functional.cross_entropy(model(inputs.to(device)), labels.to(device))
             loss.backward()
             optimizer.step()
-            schedule.step()
 
         model.eval()
+        optimizer.eval()  # puts the average into the model, to score or to save
         with torch.no_grad():
             accuracy = (model(val_inputs).argmax(1) == val_labels).float().mean()
         print(f"epoch {epoch}: validation accuracy {accuracy:.1%}")

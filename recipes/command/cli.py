@@ -128,9 +128,9 @@ class RecipeCLI(LightningCLI):
                     f"not {short_name(ours)}. Leave out --config and --{key} to go on with the "
                     "checkpoint's own settings."
                 )
-        # The optimizer's options come back with its state, so the run must not record others.
-        given = self._options_for("optimizer")
-        for name, value in (saved.get("optimizer") or {}).get("init_args", {}).items():
+        # An optimizer's options come back with its state. States from before `average` lack that.
+        given, kept = self._options_for("optimizer"), saved.get("optimizer") or {}
+        for name, value in ({"average": False} | kept.get("init_args", {})).items():
             if self.command == "fit" and given.get(name, value) != value:
                 say(f"optimizer.{name} stays {value}, as in the checkpoint, and not {given[name]}.")
                 given[name] = self.config.fit.optimizer.init_args[name] = value

@@ -34,7 +34,7 @@ SHORT_STEPS = {"max_iter": 10, "max_eval": 10}
 STRONG_WOLFE = {"line_search_fn": "strong_wolfe"}
 NEWTON_STEPS = 10  # its Hessians are not charged, so the budget alone would not bound its time
 ENTRANTS = (
-    Entrant("AutoAdam", ours.AutoAdam, BATCH),
+    Entrant("AutoAdam", ours.AutoAdam, BATCH, {"average": True}),
     Entrant("PolyakAdam", ours.PolyakAdam, BATCH),
     Entrant("SingleBetaAdam", ours.SingleBetaAdam, BATCH),
     Entrant("LineSearchGD", ours.LineSearchGD, BATCH),
@@ -145,7 +145,7 @@ def _run(
     model = SoftmaxRegression() if entrant.small_model else MODELS[options.model]()
     budget = Budget(options.passes, data, show)
     model.make_optimizer = partial(entrant.optimizer, **entrant.options)
-    model.anneal = entrant.batch_size is not None
+    model.anneal = entrant.batch_size is not None and "average" not in entrant.options
     model.progress = budget.share_spent
     logger = RunLogger(folder / entrant.label)
     logger.log_hyperparams(
@@ -170,7 +170,7 @@ def _run(
         limit_val_batches=0,  # the budget validates, off the clock
         logger=logger,
         log_every_n_steps=interval,
-        callbacks=[budget, ReportLogger(interval)],
+        callbacks=[budget.support, budget, ReportLogger(interval)],
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
@@ -196,10 +196,10 @@ def _table(outcomes: list[Outcome]) -> Table:
         *(Column(name.replace(" ", "\n"), justify="right", no_wrap=True) for name in headings),
         caption=(
             "A closure call or a Hessian-vector product costs its batch; a step that has begun is "
-            "finished. Mini-batch runs follow a cosine schedule. Nothing is tuned: torch.SGD has "
-            "lr 0.1, and torch.LBFGS a strong Wolfe search. BFGS and Newton train the small "
-            "model, a softmax regression of 500 parameters. Newton takes up to "
-            f"{NEWTON_STEPS} steps, and its Hessians are not charged."
+            "finished. AutoAdam averages its weights, and the other mini-batch runs follow a "
+            "cosine. Nothing is tuned: torch.SGD has lr 0.1, and torch.LBFGS a strong Wolfe "
+            "search. BFGS and Newton train the small model, a softmax regression of 500 "
+            f"parameters. Newton takes up to {NEWTON_STEPS} steps, with its Hessians not charged."
         ),
         caption_justify="left",
         box=box.SIMPLE_HEAD,

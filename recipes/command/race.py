@@ -9,6 +9,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from torchopt_ext.lightning import OptimizerSupport
+
 from ..batches import Slices
 from ..classifiers import Classifier
 from ..data import Images
@@ -59,8 +61,8 @@ class Budget(Callback):
     def __init__(self, passes: float, data: Images, show: Callable[[Point], None]) -> None:
         self.passes, self.data, self.show = passes, data, show
         self.curve: list[Point] = []
-        self.spent, self.products = 0.0, 0
-        self._started = 0.0
+        self.spent, self.products, self._started = 0.0, 0, 0.0
+        self.support = OptimizerSupport()
 
     def share_spent(self, step: int) -> float:
         return self.spent / self.passes
@@ -83,8 +85,10 @@ class Budget(Callback):
             self._trace(trainer, model, last.seconds + time.perf_counter() - self._started)
 
     def _trace(self, trainer: Trainer, model: Any, seconds: float) -> None:
+        self.support.on_validation_start(trainer, model)  # which puts in an average of the weights
         loss = score(model, Slices(self.data.splits.train))["loss"]
         accuracy = score(model, self.data.val_dataloader())["accuracy"]
+        self.support.on_validation_end(trainer, model)
         self.curve.append(Point(self.spent, seconds, loss, accuracy))
         self.show(self.curve[-1])
         for logger in trainer.loggers:

@@ -34,7 +34,7 @@ usage: torchopt-ext fit [CONFIG | CHECKPOINT] [options]
   --ckpt_path FILE        resume a run, with the settings that it had
   --trainer.max_epochs N  default: 10. Every Trainer argument has such an option
   --trainer.devices N     default: 1
-  --anneal false          keep lr constant (default: a cosine down to zero)
+  --anneal false          keep lr constant (default: a cosine, unless averaging)
   --seed N                default: 0
   --print_config          show all the settings as YAML, and exit
   --help-all              list every option

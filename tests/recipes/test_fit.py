@@ -48,6 +48,35 @@ def test_a_shipped_config_learns_and_logs(run, scalars, config, optimizer):
     assert max(logged["optimizer/step_size"].values()) > 0
 
 
+def test_the_auto_adam_config_scores_and_saves_the_average_with_no_schedule(run, scalars, tiny):
+    cli = run("fit --config auto_adam --data.batch_size 22 --trainer.max_epochs 3", tiny)
+    (optimizer,) = cli.trainer.optimizers
+    assert not cli.trainer.lr_scheduler_configs
+    steps = list(scalars(cli.folder)["optimizer/step_size"].values())
+    assert steps[-1] == pytest.approx(float(optimizer.report.step_size))
+    assert 0 < steps[0] < steps[-1] < 0.1
+
+    def loss_of(model, split):
+        return model.measure(split)["loss"].item()
+
+    splits, logged = cli.datamodule.splits, cli.trainer.callback_metrics["val/loss"].item()
+    tested = run("test", cli.folder).trainer.callback_metrics["test/loss"].item()
+    optimizer.eval()
+    for model in (cli.model, MLP.load_from_checkpoint(cli.checkpoint)):
+        assert (logged, tested) == pytest.approx(
+            (loss_of(model, splits.val), loss_of(model, splits.test))
+        )
+    optimizer.train()
+    assert logged != pytest.approx(loss_of(cli.model, splits.val), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "more", ["--optimizer.average false", "--optimizer AdamW", "--anneal true"]
+)
+def test_only_averaging_turns_the_cosine_off(run, tiny, more):
+    assert rate(run(f"fit --config auto_adam --trainer.max_epochs 1 {more}", tiny).model) == 0
+
+
 @pytest.mark.slow
 def test_the_mlp_reaches_its_accuracy_on_full_mnist(run, reference_data):
     cli = run(

@@ -37,3 +37,10 @@ def test_a_saved_config_trains_again(run, folder):
     again = run("fit --config", folder / "config.yaml")
     assert again.trainer.global_step == saved["global_step"]
     assert again.model.state_dict().keys() == saved["state_dict"].keys()
+
+
+def test_a_run_from_before_the_config_averaged_keeps_its_cosine(run, capsys):
+    (released,) = (path for path in RUNS if path.parts[-2:] == ("2", "auto_adam"))
+    cli = run("fit --config auto_adam --data.batch_size all --ckpt_path", released / "last.ckpt")
+    assert "optimizer.average stays False" in capsys.readouterr().out
+    assert cli.trainer.lr_scheduler_configs

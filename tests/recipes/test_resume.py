@@ -41,6 +41,7 @@ def interrupted(run, monkeypatch, at_step, *args):
         ("--optimizer PolyakAdam", 1),
         ("--optimizer PolyakAdam", 4),
         ("--optimizer SingleBetaAdam --trainer.max_steps 8 --trainer.max_epochs -1", 4),
+        ("--optimizer AutoAdam --optimizer.average true", 4),
         ("--optimizer LineSearchGD", 7),
         ("--optimizer LBFGS --optimizer.max_iter 2", 4),
         ("--optimizer NewtonCG --optimizer.max_cg_iter 2", 4),
