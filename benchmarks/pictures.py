@@ -69,7 +69,6 @@ def main() -> None:
 
     rows, limits = [[-1, 2], [1, 3], [1, 1], [3, 1], [1, -1]], [6, 14, 8, 20, 5]
     save("simplex", plots.feasible_region([2, 3], rows, limits, maximize=True, pivot_rule="bland"))
-    save("line_fit", drawn_by("examples.md", 1))
     save("fitted_maps", drawn_by("curve-fitting.md", 2))
 
 

@@ -16,7 +16,6 @@ from torch import Tensor
 from .inputs import as_real, common_kind, explain_dtype, explain_numpy, native_copy, wants_gradient
 from .optim.base import check_option, one_of
 from .optim.bfgs import BFGS
-from .optim.convergence.stopping import Rigor
 from .optim.gradient_descent import LineSearchGD
 from .optim.lbfgs import LBFGS
 from .optim.newton import Newton
@@ -24,7 +23,8 @@ from .optim.newton_cg import NewtonCG
 from .optim.nonlinear_cg import NonlinearCG
 from .optim.objective import Need, Point
 from .optim.objective.plain import PlainObjective
-from .optim.search.loop import Descent, blank_memory
+from .optim.search.driver import Driver, blank_memory
+from .optim.search.finish import NEWTON_C2
 from .optim.search.memory import Memory
 from .optim.search.method import Method
 from .optim.search_optimizer import SearchOptimizer
@@ -41,7 +41,6 @@ _METHODS: dict[str, type[SearchOptimizer]] = {
     "lbfgs": LBFGS,
     "bfgs": BFGS,
 }
-_NEWTON_C2 = 0.25  # on one fixed function, a closer search saves Hessians, which cost far more
 _MAX_ITER = 10_000
 # Whether the code that is running was called by `minimize`, which will differentiate it.
 _nested = ContextVar("nested", default=False)
@@ -239,7 +238,7 @@ def _solve_one(
             raise ValueError(f"Only method='lbfgs' takes lower and upper, not {method!r}.")
         options |= {"lower": lower, "upper": upper}
     if method == "newton" and "c1" not in options:
-        options.setdefault("c2", _NEWTON_C2)
+        options.setdefault("c2", NEWTON_C2)
     if options["max_iter"] is None:
         options["max_iter"] = _MAX_ITER
     with torch.inference_mode(False):
@@ -274,7 +273,8 @@ def _descend(
         memory = Memory({}, layout, blank, stacks)
         objective.begin(method.need)
         watcher.record(objective.point)
-        report = Descent(method, objective, memory, options, Rigor.FINISH, watcher).run()
+        driver = Driver(method, objective, memory, options, whole_solve=True, callback=watcher)
+        report = driver.run()
     if report.status is not Status.MAX_EVAL:
         objective.errors.raise_if_all_failed()
     return report

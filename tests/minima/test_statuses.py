@@ -10,6 +10,7 @@ SHIFTS = [0, 1, 1000]
 
 # The cases in which a solver is known to give another status.
 NOT_YET = {
+    "minimize": set(),
     "least_squares": set(),
     "find_minimum": set(),
     "batched minimize": set(),
@@ -31,6 +32,23 @@ def check(case, shift, status, x):
     if status == 0:
         resolution = torch.finfo(case.dtype).eps ** 0.75 * (1 + shift)
         assert case.loss(x.double()) - case.minimum <= resolution, f"with {shift} added"
+
+
+@pytest.mark.slow
+@cases("minimize")
+def test_minimize(case):
+    for shift in SHIFTS:
+        result = minimize(lambda x, c=shift: case.loss(x) + c, case.x0(), lower=case.lower)
+        check(case, shift, result.status, result.x)
+
+
+@pytest.mark.slow
+@cases("minimize", lambda case: case.lower is None)
+@pytest.mark.parametrize("method", ["gd", "cg", "newton", "newton-cg", "bfgs"])
+def test_the_other_methods_of_minimize(case, method):
+    for shift in SHIFTS if method == "newton" else [1]:  # they all end in the same test
+        result = minimize(lambda x, c=shift: case.loss(x) + c, case.x0(), method=method)
+        check(case, shift, result.status, result.x)
 
 
 @cases("least_squares", lambda case: case.residuals)

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
+from ..calculus.spectrum import Spectrum, eigh
 from ..memory_guard import require_room
 from ..result import Status
 from ..solve.linear.recurrence import Recurrence
 from .base import COUNT, FLAG, Rule, optional
 from .curvature import equilibration
-from .curvature.quadratic_model import eigh
 from .objective import Layout, Need, flat_size
 from .search.method import Method
 from .search_optimizer import LineSearch, SearchOptimizer
@@ -77,10 +77,11 @@ class DenseNewton(Method):
     def _solve(self, hessian: Tensor, downhill: Tensor) -> Tensor:
         options, bare = self.options, self.options["line_search"] == "none"
         if options["pseudo_inverse"]:
-            values, vectors = eigh(hessian)
-            null = values.abs() <= len(values) * self.layout.eps * values.abs().max()
-            inverses = (1 / (values if bare else values.abs())).masked_fill(null, 0)
-            return vectors @ (inverses * (downhill @ vectors))
+            rounding = len(hessian) * self.layout.eps  # unscaled, so that the step is the shortest
+            spectrum = Spectrum.of(hessian, scale=torch.ones_like(downhill), rounding=rounding)
+            if not bare:
+                spectrum.curvatures.abs_()
+            return spectrum.solve(downhill)
         if self.objective.vectors.movable is not None:
             hessian.diagonal().add_(1 - self.objective.vectors.movable)
         if bare:
@@ -145,12 +146,11 @@ def _inverse_root(hessian: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     lost in rounding are raised, so that a flat direction gets a long step but a finite one. So
     are those far below the most negative one, whose long steps would saturate a network's units.
     """
-    scale = equilibration.of_matrix(hessian)
-    values, vectors = eigh(scale[:, None] * hessian * scale)
-    largest = values.abs().max().clamp(min=1)
-    null = values.abs() <= 8 * eps * largest
-    sizes = torch.where(null, math.sqrt(eps) * largest, values.abs()).maximum(-values[0] / 10)
-    return scale[:, None] * vectors * sizes.rsqrt(), (null | (values > 0)).all()
+    spectrum = Spectrum.of(hessian, rounding=8 * eps)
+    values = spectrum.curvatures
+    raised = math.sqrt(eps) * values.abs().max().clamp(min=1)
+    sizes = torch.where(spectrum.null, raised, values.abs()).maximum(-values[0] / 10)
+    return spectrum.axes.mT * sizes.rsqrt(), ~spectrum.negative[0]
 
 
 class Newton(SearchOptimizer):

@@ -24,9 +24,8 @@ from .closure.runner import ClosureRecord, Runner
 from .closure.scaling import LossScaling, initialise
 from .closure.sharding import check_placements
 from .closure.stack import scaler_is_stepping
-from .convergence.stopping import Rigor
 from .objective import Layout, Need, OutOfEvaluations, signature
-from .search.loop import Descent, blank_memory
+from .search.driver import Driver, blank_memory, forget_released_verdict
 from .search.memory import Memory, describes
 from .search.method import Method
 
@@ -229,16 +228,15 @@ class SearchOptimizer(BaseOptimizer):
                 return _no_step(objective.reason_to_skip(), objective.calls)
         except OutOfEvaluations:
             return _no_step(Status.MAX_EVAL, objective.calls)
-        rigor = Rigor.CURVATURE if self._method.need is Need.GRAPH else Rigor.GRADIENT
-        descent = Descent(self._method, objective, memory, options, rigor)
+        driver = Driver(self._method, objective, memory, options)
         # If the closure clamps the parameters, its slopes do not describe its values. A search
         # could then spend any number of calls, along a direction that a fresh start would mend.
         misleading = runner.facts.moves_parameters and not runner.record.second_order
         if misleading and runner.max_eval is None:
             runner.max_eval = max(options["max_iter"] * 5 // 4, TORCH_MAX_EVAL)
-        report = descent.run()
+        report = driver.run()
         if misleading and report.status is Status.MAX_EVAL:
-            descent.method.restart()
+            driver.method.restart()
         return report
 
     def _options(self, groups: list[dict[str, Any]]) -> dict[str, Any]:
@@ -304,6 +302,10 @@ class SearchOptimizer(BaseOptimizer):
                 "Run one forward pass before the first step."
             )
         check_placements(self._name, params, second_order=self._method.need is Need.GRAPH)
+
+    def _migrate_from_1(self, group: dict[str, Any], states: dict[Tensor, dict[str, Any]]) -> None:
+        for state in states.values():
+            forget_released_verdict(state)
 
     def _restored(self, param: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
         if saved and tuple(saved["shape"]) != tuple(param.shape):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...calculus.spectrum import equilibrate
 from ...solve.linear.recurrence import Operator
 from ..objective import HessianOperator, Layout
 
@@ -13,7 +14,7 @@ EXACT_UP_TO = 24  # unknowns; for so few, exact scaling costs no more than probi
 _TINY = 1e3  # times eps: the rounding that a long sum may leave
 
 
-def _equilibrate(row_sizes: Callable[[Tensor], Tensor], scale: Tensor, rounds: int) -> Tensor:
+def _ruiz(row_sizes: Callable[[Tensor], Tensor], scale: Tensor, rounds: int) -> Tensor:
     """Ruiz's iteration. Each round halves the imbalance, counted in orders of magnitude."""
     for _ in range(rounds):
         sizes = row_sizes(scale)
@@ -41,14 +42,6 @@ def noisy_rows(product: Operator, probes: Tensor) -> Tensor:
     return erratic & (tiny_rows(sizes) | (sizes == 0))
 
 
-def of_matrix(hessian: Tensor) -> Tensor:
-    """s such that the largest entry in each row of diag(s) H diag(s) is about 1."""
-    magnitudes, scale = hessian.abs(), hessian.diagonal().abs().rsqrt()
-    if (scale[:, None] * magnitudes * scale).max().item() < 2:  # as for any definite matrix
-        return scale
-    return _equilibrate(lambda s: s * (magnitudes * s).amax(1), torch.ones_like(hessian[0]), 8)
-
-
 def without_noise(hessian: Tensor, product: Operator, layout: Layout) -> Tensor | None:
     """The matrix with its rows of mere rounding set to zero, or None if it is not finite."""
     sizes = hessian.abs().amax(1)
@@ -71,7 +64,7 @@ def of_hessian(
     """
     if layout.size <= EXACT_UP_TO:
         matrix = without_noise(product.dense(), product, layout)
-        return None if matrix is None else of_matrix(matrix)
+        return None if matrix is None else equilibrate(matrix)
     scale = layout.zeros() + 1 if scale is None else scale
     probes = layout.random(3)
 
@@ -84,4 +77,4 @@ def of_hessian(
     if small.sum() <= share * sizes.count_nonzero():
         return None
     real = ~noisy_rows(lambda z: scale * product(scale * z), probes)
-    return _equilibrate(lambda scale: row_sizes(scale * real), scale, 8)
+    return _ruiz(lambda scale: row_sizes(scale * real), scale, 8)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..convergence.tolerances import Precision
+from ..convergence.precision import Precision
 from ..objective import Need, Objective, Point
 
 _ROUGH = 3  # times the foretold change; a gradient of the wrong sign is off by 2

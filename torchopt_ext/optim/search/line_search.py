@@ -113,8 +113,8 @@ def wolfe(line: Line, step: float, c1: float, c2: float) -> Trial | None:
             previous, low, high = (low, trial, high) if trial.slope < 0 else (previous, low, trial)
 
         if high is None:
-            line.unbounded = count > MAX_EXPANSIONS
-            if line.unbounded:
+            if count > MAX_EXPANSIONS:  # on a tail, all of them together gain next to nothing
+                line.unbounded = -low.change > line.precision.tight * line.precision.unit(0.0)
                 break
             step = _extrapolate(previous, low, max(count, EXPANSION))
         else:

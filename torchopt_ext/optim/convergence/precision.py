@@ -36,17 +36,21 @@ class Precision:
     }
 
     def __init__(self, objective: Objective, memory: dict[str, Any]) -> None:
-        self.memory = memory
+        self.memory, self.layout, self.compute_eps = memory, objective.layout, objective.compute_eps
         self.eps = eps = max(objective.layout.eps, min(objective.compute_eps, _FLOAT32))
         self.loss_eps = max(objective.loss_eps, eps)
         self.rounding, self.visible = eps**_RELIABLE_DIGITS, math.cbrt(eps)
         self.tight = self.visible**2
-        if not memory["size_floor"] and math.isfinite(objective.point.value):
-            x, norm = objective.point.x, objective.layout.max_norm
-            largest, inverse = torch.stack([norm(x), norm(torch.where(x == 0, 0, 1 / x))]).tolist()
-            floor = eps**_FLOOR_DIGITS * max(1 / max(inverse, 1), eps**2)
-            memory.update(start_size=largest, size_floor=floor, start_value=objective.point.value)
-        self.zero = eps**2 * min(abs(memory["start_value"]), 1)  # a far start loosens nothing
+        self.note_start(objective.point.x, objective.point.value)
+
+    def note_start(self, x: Tensor, value: float) -> None:
+        """Take the problem's scale from its first finite value."""
+        memory, norm = self.memory, self.layout.max_norm
+        if not memory["size_floor"] and math.isfinite(value):
+            largest, inverse = self.layout.fetch([norm(x), norm(torch.where(x == 0, 0, 1 / x))])
+            floor = self.eps**_FLOOR_DIGITS * max(1 / max(inverse, 1), self.eps**2)
+            memory.update(start_size=largest, size_floor=floor, start_value=value)
+        self.zero = self.eps**2 * self.unit(0.0)
 
     @property
     def kinked(self) -> bool:
@@ -61,7 +65,7 @@ class Precision:
         """Each coordinate's magnitude, kept off zero by a fraction of the smallest at the start."""
         return x.abs().clamp_(min=self.memory["size_floor"])
 
-    def ran_off(self, x: Tensor, matters: Tensor) -> Tensor:
+    def diverged(self, x: Tensor, matters: Tensor) -> Tensor:
         """The variables that are far above every magnitude at the start, or below yet matter."""
         grown = x.abs() > _RUNAWAY * max(self.memory["start_size"], 1)
         return grown | (matters & (x.abs() < self.memory["size_floor"] / _RUNAWAY))
@@ -69,6 +73,21 @@ class Precision:
     def scale(self, value: float) -> float:
         """The size of the loss over the whole run."""
         return max(abs(value), abs(self.memory["start_value"]))
+
+    def unit(self, value: float) -> float:
+        """The same, but at most 1, so that a far start loosens nothing."""
+        return min(self.scale(value), 1)
+
+    def has_vanished(self, value: float) -> bool:
+        return abs(value) <= self.zero / self.rounding
+
+    def nears_overflow(self, value: float) -> bool:
+        """Whether the loss has fallen from an ordinary size to the end of the dtype's range."""
+        return -value > max(self.layout.largest, self.scale(0.0) / self.eps**2) * self.eps
+
+    def margin(self, value: float) -> float:
+        """A change of value that is clearly more than rounding."""
+        return max(self.noise(value), self.zero, self.tight * abs(value))
 
     def fall(self, value: float) -> float:
         """How far the loss has come since the start."""
