@@ -11,8 +11,8 @@ from torch import Tensor
 
 # CUDA's batched eigensolver fails at about twice as many matrices.
 _LARGEST_BATCH = 16_384
-# Each round halves the imbalance, counted in orders of magnitude; these cover float64's range.
-_RUIZ_ROUNDS = 12
+# Each round halves the imbalance, counted in orders of magnitude; these leave 1/256 of it.
+_RUIZ_ROUNDS = 8
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,11 @@ def certify(model: QuadraticModel, precision: Precision, why: Stop, may_succeed:
     """By the Newton decrement: success if x, or the loss, is as good as rounding lets it be."""
     value, gain = model.point.value, model.gain
     noise = max(precision.noise(value), precision.zero)
+    # No curvature bounds the gain of a variable in which the loss is linear.
+    linear = model.point.grad * model.point.x * model.free * (model.influence == 0)
+    may_succeed &= float(model.layout.max_norm(linear)) <= precision.visible * precision.scale(
+        value
+    )
     if may_succeed and gain <= precision.zero + model.rise(precision.tight):
         return Status.CONVERGED
     if may_succeed and gain <= min(noise, precision.rounding * precision.scale(value)):
