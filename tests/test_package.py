@@ -70,6 +70,12 @@ def test_importing_the_package_loads_nothing_beyond_torch():
     assert set(loaded.stdout.split()) - sys.stdlib_module_names - {"torch"} == {"torchopt_ext"}
 
 
+def test_only_one_file_matches_the_text_of_an_error_or_a_warning():
+    matching = re.compile(r"in str\((error|exc)|search\(str\(|filterwarnings\(|\.name\(\)\.\w+with")
+    users = {path.name for path in FILES if matching.search(path.read_text())}
+    assert users == {"torch_compat.py"}
+
+
 def test_the_source_uses_no_private_name_of_torch():
     private = re.compile(r"\btorch(\.\w+)*\._[a-z]|from torch\S* import .*\b_[a-z]", re.IGNORECASE)
     users = {path.name for path in FILES if private.search(path.read_text())}

@@ -145,14 +145,15 @@ def test_only_the_node_of_a_leaf_gives_a_leaf():
 
 
 def test_the_node_of_reentrant_checkpointing():
-    node = checkpoint(torch.sin, leaf(), use_reentrant=True).grad_fn
+    result = checkpoint(torch.sin, leaf(), use_reentrant=True)
+    node = result.grad_fn  # on older torch it lives only as long as its tensor
     assert node.name() == compat.REENTRANT_CHECKPOINT_NODE and compat.is_custom_node(node)
 
 
 @pytest.mark.slow
 def test_the_node_and_the_frame_of_compiled_code():
-    node = torch.compile(lambda x: x.sin(), backend="aot_eager")(leaf()).grad_fn
-    assert node.name() == compat.COMPILED_NODE and compat.is_custom_node(node)
+    result = torch.compile(lambda x: x.sin(), backend="aot_eager")(leaf())
+    assert result.grad_fn.name() == compat.COMPILED_NODE and compat.is_custom_node(result.grad_fn)
 
     def is_compiled():
         return any(compat.is_compiler_frame(each.frame.f_code) for each in inspect.stack(0))
@@ -176,12 +177,13 @@ def test_torchs_own_nodes_are_not_custom_even_with_hooks_or_ddp(tmp_path, monkey
     dist.init_process_group("gloo", (tmp_path / "store").as_uri(), rank=0, world_size=1)
     try:
         model = nn.parallel.DistributedDataParallel(layer, find_unused_parameters=True)
-        nodes = nodes_behind(model(leaf()))
+        nodes = nodes_behind(result := model(leaf()))
     finally:
         dist.destroy_process_group()
     assert sum(isinstance(node, torch.autograd.function.FunctionCtx) for node in nodes) == 3
     assert not any(map(compat.is_custom_node, nodes))
-    assert compat.is_custom_node(Once.apply(leaf()).grad_fn)
+    result = Once.apply(result)
+    assert compat.is_custom_node(result.grad_fn)
 
 
 def test_the_node_that_once_differentiable_leaves():

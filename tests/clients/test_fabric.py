@@ -1,5 +1,7 @@
 """Lightning Fabric, whose wrapper is a subclass of the optimizer's class."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import nn
@@ -49,11 +51,14 @@ def test_a_line_search_takes_over_the_scaler(row):
     from lightning.fabric.plugins import MixedPrecision
 
     scaler, data = torch.GradScaler("cpu", 2.0**20), batch(dtype=torch.float32)
-    fabric = Fabric(accelerator="cpu", devices=1, plugins=MixedPrecision("16-mixed", "cpu", scaler))
+    steps, plugin = [], MixedPrecision("16-mixed", "cpu", scaler)
+    counter = SimpleNamespace(on_after_optimizer_step=lambda **_: steps.append(1))
+    fabric = Fabric(accelerator="cpu", devices=1, plugins=plugin, callbacks=counter)
     model = network(dtype=torch.float32)
     before = error(model, *data)
     fit(*fabric.setup(model, row(model.parameters())), fabric.backward, [0] * 12, torch.float32)
     assert error(model, *data) < 0.8 * before and scaler.get_scale() < 2.0**20
+    assert len(steps) == 12
 
 
 def test_observe_reaches_the_optimizer():

@@ -1,7 +1,7 @@
 """Changing what a trainer or a module does, for the length of a block."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -13,18 +13,13 @@ from torchmetrics import Metric
 @contextmanager
 def unlogged(module: LightningModule) -> Iterator[None]:
     """Within this block nothing counts towards `self.log` or the module's torchmetrics."""
-    states = [
-        (metric, name, value.clone() if isinstance(value, Tensor) else list(value))
-        for metric in module.modules()
-        if isinstance(metric, Metric)
-        for name, value in metric.metric_state.items()
-    ]
-    try:
-        with replaced(module, "log", _log_nothing):
-            yield
-    finally:
-        for metric, name, value in states:
-            setattr(metric, name, value)
+    with ExitStack() as stack:
+        stack.enter_context(replaced(module, "log", _log_nothing))
+        for metric in (each for each in module.modules() if isinstance(each, Metric)):
+            for name, state in metric.metric_state.items():
+                scratch = state.clone() if isinstance(state, Tensor) else list(state)
+                stack.enter_context(replaced(metric, name, scratch))
+        yield
 
 
 @torch.compiler.disable  # compiled code breaks its graph here, as it does at the real `log`
@@ -32,10 +27,10 @@ def _log_nothing(*arguments: Any, **options: Any) -> None: ...
 
 
 @contextmanager
-def replaced(owner: object, name: str, method: Callable[..., Any]) -> Iterator[None]:
+def replaced(owner: object, name: str, value: Any) -> Iterator[None]:
     attributes = vars(owner)
     own = {name: attributes[name]} if name in attributes else {}
-    attributes[name] = method
+    attributes[name] = value
     try:
         yield
     finally:

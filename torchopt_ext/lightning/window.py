@@ -112,8 +112,7 @@ def _lengths(batch: Any) -> set[int]:
 
 
 def _total(losses: list[Tensor]) -> Tensor:
-    stacked = torch.stack([loss.reshape(()) for loss in losses])
-    return stacked.sum(dtype=torch.promote_types(stacked.dtype, torch.float32))
+    return torch.stack([loss.reshape(()) for loss in losses]).sum()
 
 
 def _together(*restores: Restore) -> Restore:

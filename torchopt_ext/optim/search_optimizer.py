@@ -138,9 +138,9 @@ class SearchOptimizer(BaseOptimizer):
         What is named here is not saved or copied with the optimizer.
 
         Args:
-            modules: Modules whose buffers the closure changes.
+            modules: Modules whose buffers the closure changes without calling them.
             process_group: The ranks that share this problem without DDP or FSDP2. The loss and its
-                derivatives are averaged over them.
+                derivatives are averaged over them. Otherwise each such rank has its own problem.
             scaler: The `GradScaler` for fp16. The closure returns the unscaled loss, and may leave
                 `scaler.scale` out. `step` unscales the gradients and calls `scaler.update`, so
                 another optimizer needs another scaler. An overflow at the step's starting point
@@ -170,7 +170,15 @@ class SearchOptimizer(BaseOptimizer):
         """Iterate, set `report`, and return the loss from before the step.
 
         The closure recomputes the loss and returns it. It may call `zero_grad` and `backward`, as
-        in torch's documentation, or leave both to the optimizer.
+        in torch's documentation, or leave both to the optimizer. A trial that needs only the loss
+        skips the closure's `backward`, so afterwards `.grad` holds the last gradient computed.
+
+        Before each repeated call the modules' buffers are restored, and so are the generators of
+        torch, Python and NumPy, and any `torch.Generator` that is passed to an operation. The first
+        call finds the modules. It runs uncompiled, so compiled code costs one more call, once.
+
+        Each call synchronises with the host once, and a scaler once more in a step. The Newton
+        methods add one for each CG iteration (two with a scaler), and at most five an iteration.
         """
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self._step)(closure)

@@ -170,6 +170,17 @@ def test_a_scaler_that_was_not_attached_is_named_and_a_disabled_one_does_nothing
     assert_same(train(model, optimizer, closure=scaling(disabled)), reference(TABLE[2]))
 
 
+def test_a_scaler_that_only_lies_beside_the_optimizer_is_left_alone():
+    class Trainer:
+        def __init__(self, model):
+            self.optimizer, self.scaler = TABLE[2](model.parameters()), torch.GradScaler("cpu")
+            torch.optim.lr_scheduler.StepLR(self.optimizer, 1)  # this too replaces `step`
+
+    trainer = Trainer(model := network())
+    train(model, trainer.optimizer, [0])
+    assert trainer.scaler.state_dict()["_growth_tracker"] == 0
+
+
 @pytest.fixture
 def fit_in_fp16():
     pl = pytest.importorskip("lightning.pytorch")

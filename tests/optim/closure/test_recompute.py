@@ -59,6 +59,7 @@ def test_a_closure_that_only_returns_its_loss_is_one_part(row):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Ran out of evaluations")
 @settings(max_examples=8)
 @given(
     st.sampled_from([Newton, NewtonCG]),

@@ -12,16 +12,16 @@ from .stack import callers
 
 
 def scaler_of_caller(optimizer: Optimizer) -> torch.GradScaler | None:
-    """The scaler of a wrapper round `optimizer` whose method is running, as accelerate's."""
-    for _, owner in callers():
-        attributes = getattr(owner, "__dict__", {})
-        if attributes.get("optimizer") is optimizer and attributes.get("scaler") is not None:
-            return attributes["scaler"]
+    """The scaler of a wrapper round `optimizer` whose `step` is running, as accelerate's."""
+    for code, owner in callers():
+        if code.co_name == "step" and getattr(owner, "optimizer", None) is optimizer:
+            scaler = getattr(owner, "scaler", None)
+            return scaler if isinstance(scaler, torch.GradScaler) else None
     return None
 
 
 def past_fabrics_scaler(step: Callable[..., Any]) -> Callable[..., Any]:
-    """Fabric's `step`, but for handing the closure to a scaler, which would refuse it."""
+    """Fabric's `step`, with the closure carried past the scaler, which would refuse it."""
 
     @wraps(step)
     def new_step(wrapper: Any, closure: Callable[[], Any] | None = None) -> Any:
@@ -29,6 +29,7 @@ def past_fabrics_scaler(step: Callable[..., Any]) -> Callable[..., Any]:
         if scaler is None or closure is None:
             return step(wrapper, closure)
         wrapper.attach(scaler=scaler)
-        return wrapper.optimizer.step(closure)
+        with wrapper.optimizer.register_step_pre_hook(lambda _, args, __: ((*args, closure), {})):
+            return step(wrapper)
 
     return new_step
