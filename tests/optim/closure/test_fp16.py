@@ -1,6 +1,7 @@
 """A line search with a `GradScaler`. In float64, which autocast leaves alone, it only scales."""
 
 import copy
+import math
 import warnings
 from functools import partial
 
@@ -147,6 +148,23 @@ def test_newtons_step_solves_a_linear_fit_in_fp16(cls, recompute, factor, distan
     assert (model.weight - answer).abs().max() < 0.01 * distance
 
 
+@pytest.mark.parametrize("recompute", [False, True])
+@pytest.mark.parametrize("cls", [Newton, NewtonCG])
+def test_a_product_that_overflows_however_short_the_vector_lowers_the_scale(cls, recompute):
+    """The scaled gradient of tanh's output is 49,000 here, and the second derivative doubles it."""
+
+    def step(scale):
+        model = nn.ParameterList([torch.tensor([1.0])])
+        optimizer, scaler = attached(cls, model, scale, recompute=recompute, line_search="none")
+        optimizer.step(lambda: (-1.5 * model[0].half().tanh().float() + model[0] ** 2).sum())
+        return model[0].item(), scaler.get_scale()
+
+    found, scale = step(2.0**15)
+    slope = 1.5 / math.cosh(1) ** 2
+    assert found == pytest.approx(1 - (2 - slope) / (2 + 2 * slope * math.tanh(1)), abs=2e-3)
+    assert scale < 2.0**15
+
+
 @some
 def test_gradients_that_fp16_would_round_to_zero_still_teach(row):
     def final_error(scale):
@@ -231,6 +249,7 @@ def test_manual_optimization_keeps_its_closure(fit_in_fp16):
 
 @pytest.mark.slow
 @some
+@pytest.mark.filterwarnings("error:.*NaN or infinity")
 def test_under_lightning_it_learns_from_too_high_a_scale_and_resumes(fit_in_fp16, row, tmp_path):
     from tests.optim.contract.module import Module
 

@@ -52,6 +52,7 @@ class Evaluation:
     graph: GradientGraph = field(default_factory=GradientGraph)
     leftover: Tensor | None = None
     touched: bool = False
+    scale: float = 1.0
     backwards: int = 0
 
     def grads(self) -> list[Tensor | None]:
@@ -66,7 +67,7 @@ class Evaluation:
         self.gradient, self.touched = self.layout.flatten(self.grads()).detach(), False
 
     def run(self, closure: Closure) -> None:
-        self._old_grads = self.grads()
+        self._old_grads, self.scale = self.grads(), self.scaling.scale if self.scaling else 1.0
         with torch.enable_grad(), Interception(self._on_backward, self._on_operation):
             self.loss = closure()
         check_loss(self.loss)

@@ -122,7 +122,13 @@ class ClosureObjective(Objective):
         return -math.inf < value <= self.point.value
 
     def _by_autograd(self) -> Hessian:
-        if self._with_graph is None or self._with_graph[0] is not self.point.x:
+        ranks, scaling = self.record.facts.ranks, self.runner.scaling
+        if scaling:
+            return ScaledHessian(self._loss_hessian, self, ranks, scaling)
+        return Hessian(self._loss_hessian(), self, ranks)
+
+    def _loss_hessian(self) -> LossHessian:
+        if not self._has_graph():
             self.point = self.evaluate(self.point.x, Need.GRAPH)
         evaluation = self._with_graph[1] if self._with_graph else self.runner.blank(Need.GRAPH)
         if evaluation.gradient is not None and not evaluation.backwards:
@@ -130,13 +136,15 @@ class ClosureObjective(Objective):
                 "a .grad that was set by hand or, on older torch, by torch.autograd.backward. "
                 "Call loss.backward()"
             )
-        loss: LossHessian = (
-            DoubleBackward(evaluation.graph, self.layout)
-            if evaluation.outline is None
-            else RecomputedHessian(evaluation.outline, partial(self._sum_at, self.point.x))
-        )
-        ranks, scaling = self.record.facts.ranks, self.runner.scaling
-        return ScaledHessian(loss, self, ranks, scaling) if scaling else Hessian(loss, self, ranks)
+        if evaluation.outline is None:
+            return DoubleBackward(evaluation.graph, self.layout)
+        return RecomputedHessian(evaluation.outline, partial(self._sum_at, self.point.x))
+
+    def _has_graph(self) -> bool:
+        if self._with_graph is None:
+            return False
+        (x, evaluation), scaling = self._with_graph, self.runner.scaling
+        return x is self.point.x and not (scaling and evaluation.scale != scaling.scale)
 
     def _sum_at(self, x: Tensor, of_part: OfPart) -> Tensor:
         self._write(x)

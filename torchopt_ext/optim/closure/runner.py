@@ -199,8 +199,7 @@ class Runner:
             if evaluation.backwards:
                 raise TypeError("The closure called backward but returned None. Return the loss.")
             return evaluation
-        scale = self.scaling.scale if self.scaling else 1.0
-        facts = inspector.conclude(evaluation.loss_tensor(), scale)
+        facts = inspector.conclude(evaluation.loss_tensor(), evaluation.scale)
         self.record.diagnostics.check_facts(facts, has_scaler=self.scaling is not None)
         self.record.facts = replace(facts, draws_on_host=self.facts.draws_on_host)
         return evaluation

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,8 +17,8 @@ from ..objective.hessian import Hessian, LossHessian
 from .stack import scaler_is_stepping
 
 _BACKOFF = 1 / 4  # a power of two, so that it changes no digit
-_GRADIENT_RETRIES = 4  # a lower point's gradient is seldom 256 times the start's
-_PRODUCT_TRIES = 12  # by then the vector's largest entry is near the least number of fp16
+_RETRIES = 6  # what still overflows at 1/4096 of a scale that suited the start is truly infinite
+_VECTOR_LENGTHS = [_BACKOFF**k for k in range(4)]  # down to 256 times fp16's least normal number
 
 
 class LossScaling:
@@ -50,7 +51,7 @@ class LossScaling:
     def lower_scales(self) -> Iterator[None]:
         """Lower the scale a few times. If the caller stops at none of them, it was not at fault."""
         scale = self.scale
-        for _ in range(_GRADIENT_RETRIES):
+        for _ in range(_RETRIES):
             self.scale *= _BACKOFF
             yield
         self.scale = scale
@@ -72,21 +73,22 @@ def initialise(scaler: torch.GradScaler, device: torch.device) -> None:
 
 
 class ScaledHessian(Hessian):
-    """The Hessian from that of `scale` times the loss.
+    """The Hessian from that of the scaled loss, which `make_loss` gives at the present scale.
 
-    A product goes through fp16 twice: forwards at the size of the vector, and backwards at `scale`
-    times that. So the vector gets a max-norm of 1, and is shortened only if the product overflows.
+    A product goes through fp16 twice: forwards at the size of the vector, and backwards at the
+    scale times that. So the vector gets a max-norm of 1. If the product overflows it is shortened,
+    as far as its small entries can bear, and then the scale is lowered.
     """
 
     def __init__(
         self,
-        loss: LossHessian,
+        make_loss: Callable[[], LossHessian],
         objective: Objective,
         ranks: distributed.Groups,
         scaling: LossScaling,
     ) -> None:
-        super().__init__(loss, objective, ranks)
-        self.scaling, self.scale = scaling, scaling.scale
+        super().__init__(make_loss(), objective, ranks)
+        self.make_loss, self.scaling, self.scale = make_loss, scaling, scaling.scale
 
     def _times(self, vector: Tensor) -> Tensor:
         size = self.layout.max_norm(vector)
@@ -97,10 +99,14 @@ class ScaledHessian(Hessian):
         return self._in_range(lambda length: self.loss.matrix(chunk_size, length))
 
     def _in_range(self, compute: Callable[[float], Tensor]) -> Tensor:
-        for attempt in range(_PRODUCT_TRIES):
-            length = self.scaling.vector_length * _BACKOFF**attempt
-            product = self._completed(compute(length))  # now all ranks see an overflow
-            if product.isfinite().all():
-                self.scaling.vector_length = length
-                break
-        return product.div_(self.scale * length)
+        scaling = self.scaling
+        for _ in chain([None], scaling.lower_scales()):
+            if self.scale != scaling.scale:
+                self.loss = self.make_loss()
+                self.scale = scaling.scale
+            for length in (each for each in _VECTOR_LENGTHS if each <= scaling.vector_length):
+                product = self._completed(compute(length))  # now all ranks see an overflow
+                if product.isfinite().all():
+                    scaling.vector_length = length
+                    return product.div_(self.scale * length)
+        return product
