@@ -281,3 +281,15 @@ def test_every_name_has_a_test():
     names = re.findall(r"^(?:def )?([a-zA-Z]\w+)(?:\(| =)", inspect.getsource(compat), re.MULTILINE)
     tests = Path(__file__).read_text()
     assert len(names) > 20 and [name for name in names if f"compat.{name}" not in tests] == []
+
+
+def test_vmap_over_the_backward_pass_of_cdist_is_wrong():
+    x = torch.zeros(1, 2, requires_grad=True)
+    distances = torch.cdist(x, torch.randn(3, 2))
+
+    def row(weights):
+        return torch.autograd.grad(distances, x, weights, retain_graph=True)[0]
+
+    units = torch.eye(3)[:, None]
+    assert not torch.allclose(torch.vmap(row)(units), torch.stack([row(u) for u in units]))
+    assert compat.is_wrong_under_vmap(distances.grad_fn)

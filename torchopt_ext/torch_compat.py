@@ -98,6 +98,11 @@ def is_error_node(node: Node) -> bool:
     return node.name().endswith("Error")
 
 
+def is_wrong_under_vmap(node: Node) -> bool:
+    """Whether `vmap` over this node's backward pass gives wrong numbers without an error."""
+    return node.name().startswith("CdistBackward")
+
+
 def is_sum_node(node: Node) -> bool:
     return node.name().startswith("SumBackward")
 

@@ -243,3 +243,9 @@ def test_a_black_box_can_be_fitted_and_classified():
 def test_bad_calls_are_explained(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_the_jacobian_of_cdist_is_right_though_vmap_gets_it_wrong():
+    points = torch.tensor([[3.0, 4], [0, 2]], dtype=torch.float64)
+    model = taylor(lambda x: torch.cdist(x[None], points)[0], [0, 0], order=1)
+    np.testing.assert_allclose(model.gradient, [[-0.6, -0.8], [0, -1]])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..inputs import as_real, common_kind
 from .differences import finite_differences
+from .jacobians import can_merge_passes
 from .spectrum import Spectrum
 
 __all__ = ["Classification", "Taylor", "classify", "finite_differences", "taylor"]
@@ -99,9 +100,20 @@ def taylor(f: Callable[[Tensor], Tensor], center: Any, *, order: int = 2) -> Tay
 
 def _jacobian(f: Callable[[Tensor], tuple[Tensor, Any]], x: Tensor) -> tuple[Tensor, Any]:
     """`jacrev(f, has_aux=True)(x)`, which torch 2.7 cannot nest under a default device."""
-    y, pull_back, *aux = torch.func.vjp(f, x, has_aux=True)
+
+    def noting_the_graph(x: Tensor) -> tuple[Tensor, Any]:
+        nonlocal merged
+        y, aux = f(x)
+        merged = can_merge_passes(y)
+        return y, aux
+
+    merged = False
+    y, pull_back, *aux = torch.func.vjp(noting_the_graph, x, has_aux=True)
     units = torch.eye(y.numel(), dtype=y.dtype, device=y.device).view(y.numel(), *y.shape)
-    return torch.vmap(pull_back)(units)[0].reshape(y.shape + x.shape), aux[0]
+    rows = (
+        torch.vmap(pull_back)(units)[0] if merged else torch.stack([pull_back(u)[0] for u in units])
+    )
+    return rows.reshape(y.shape + x.shape), aux[0]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

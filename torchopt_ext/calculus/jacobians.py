@@ -71,6 +71,11 @@ def passes_merged(*tensors: Tensor) -> int:
     return max(1, _MERGED_NUMBERS // max(1, *(tensor.numel() for tensor in tensors)))
 
 
+def can_merge_passes(y: Tensor) -> bool:
+    """Whether `vmap` may be trusted with the backward pass from `y`."""
+    return not any(map(torch_compat.is_wrong_under_vmap, _nodes(y)))
+
+
 def by_rows(y: Tensor, x: Tensor, merged: int | None = None) -> Tensor:
     """The Jacobian (..., m, n) of `y` with respect to `x`, in reverse mode."""
     m, merged, rows = y.shape[-1], merged or passes_merged(y, x), []
@@ -85,6 +90,8 @@ def by_rows(y: Tensor, x: Tensor, merged: int | None = None) -> Tensor:
 def _pull_back_each(y: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     if len(weights) == 1:
         return pull_back(y, x, weights[0])[None]
+    if not can_merge_passes(y):
+        return torch.stack([pull_back(y, x, row) for row in weights])
     try:
         with torch_compat.ignoring(torch_compat.VMAP_FALLBACK_WARNING):
             return torch.vmap(partial(pull_back, y, x))(weights)

@@ -17,7 +17,7 @@ from ..result import Status
 from ..solve.batch.loop import State, iterate, positions
 from .certify import certify, claims, is_ray
 from .normal_equations import ConstraintMatrix, WeightedLeastSquares
-from .problem import Answer, LinearProgram, Record
+from .problem import Answer, LinearProgram, SharedRows
 from .simplex.basis import basis_among
 
 MAX_ITER = 100
@@ -25,7 +25,7 @@ STEP_FRACTION = 0.995  # of the way to the boundary
 
 
 @dataclass
-class _PrimalDual(Record):
+class _PrimalDual(SharedRows):
     """An iterate or a step. `s` and `z` run over lower limits, upper ones, then tau or kappa."""
 
     v: Tensor

@@ -27,7 +27,7 @@ def finite(values: Tensor) -> Tensor:
 
 
 @dataclass
-class Record(Rows):
+class SharedRows(Rows):
     """Rows that are never written in place, so that selections and fields may share memory."""
 
     def __len__(self) -> int:
@@ -57,7 +57,7 @@ class Record(Rows):
 
 
 @dataclass
-class LinearProgram(Record):
+class LinearProgram(SharedRows):
     """Minimise c'x subject to lower <= (x, Ax) <= upper.
 
     The values of the m rows count as variables too, after the n of x. So an inequality, an
@@ -113,7 +113,7 @@ class LinearProgram(Record):
 
 
 @dataclass
-class Answer(Record):
+class Answer(SharedRows):
     """What a method claims. It counts for nothing until `certify` has passed it.
 
     Attributes:

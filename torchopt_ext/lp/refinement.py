@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, inf
 
 from .certify import rounding, row_sizes
-from .problem import Answer, LinearProgram, Record, finite, times
+from .problem import Answer, LinearProgram, SharedRows, finite, times
 from .simplex.tableau import Tableau
 
 # Shares of the error that the check allows a row.
@@ -23,7 +23,7 @@ EASE = 1 / 4  # a row may be moved this far beyond a limit
 
 
 @dataclass
-class Zoom(Record):
+class Zoom(SharedRows):
     """The n + m variables as `origin + unit * step`, with the step's limits and its start."""
 
     origin: Tensor

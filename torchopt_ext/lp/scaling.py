@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .problem import Answer, LinearProgram, Record, finite, times
+from .problem import Answer, LinearProgram, SharedRows, finite, times
 
 MAX_PASSES = 40
 PASSES_PER_SYNC = 4  # a pass changes nothing in a problem that has settled
@@ -15,7 +15,7 @@ POOR_FIT = 10  # bits from 1, for some entry of the scaled matrix
 
 
 @dataclass
-class Scaling(Record):
+class Scaling(SharedRows):
     """The unit of each of the n + m variables and of the objective.
 
     All are powers of two, so scaling rounds nothing.

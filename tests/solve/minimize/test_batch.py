@@ -119,6 +119,25 @@ def test_a_dispersion_that_runs_off_into_cancellation_is_no_success():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float32, D])
+def test_constant_data_have_no_variance_to_estimate(dtype):
+    def gaussian(p, y):
+        return (p[..., 1:].log() + ((y - p[..., :1]) / p[..., 1:]) ** 2 / 2).sum(-1)
+
+    y = torch.tensor([[0, 0, 0], [3, 3, 3], [1, 2, 3]], dtype=dtype)
+    found = minimize(gaussian, [0.5, 1], args=(y,), batched=True)
+    assert found.status.tolist() == [Status.UNBOUNDED, Status.UNBOUNDED, Status.CONVERGED]
+    assert found.nit.max() < 200
+
+
+@pytest.mark.slow
+def test_an_overflow_is_unbounded_and_a_cusp_is_not():
+    assert minimize(lambda x: -x.exp().sum(-1), [1.0], batched=True).status is Status.UNBOUNDED
+    cusp = minimize(lambda x: x.sqrt().sum(-1), [1.0], batched=True, max_iter=100)
+    assert cusp.status is not Status.UNBOUNDED and cusp.x < 1e-32
+
+
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.integers(1, 5))
 def test_success_means_a_minimum_in_any_units(seed, n):

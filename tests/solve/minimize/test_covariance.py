@@ -74,6 +74,13 @@ def test_units_bounds_and_maximize(batched):
     assert found.standard_errors.tolist() == pytest.approx([0.5e-9, 0.5e9, 0], rel=1e-9, abs=0)
 
 
+def test_cdist_has_the_right_hessian_though_vmap_gets_it_wrong():
+    points = torch.tensor([[3, 0], [-3, 1], [0, 2], [1, -2]], dtype=D)
+    found = minimize(lambda x: torch.cdist(x[None], points).sum(), [0.0, 0])
+    hessian = torch.autograd.functional.hessian(lambda x: (x - points).norm(dim=1).sum(), found.x)
+    assert_close(found.covariance, hessian.inverse(), rtol=1e-6, atol=1e-7)
+
+
 def test_a_failure_has_nan():
     y = torch.stack([Y, Y * math.nan])
     batch = minimize(lambda p, y: gaussian(p[..., 0], y), [0.0], args=(y,), batched=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, inf
 
 from ...result import Status
-from ..problem import Record, times
+from ..problem import SharedRows, times
 from .tableau import Tableau
 
 
@@ -49,7 +49,7 @@ class PivotRules:
 
 
 @dataclass
-class Move(Record):
+class NextPivot(SharedRows):
     """The next step of each problem whose status is `RUNNING`, and the status of the others."""
 
     status: Tensor
@@ -63,7 +63,7 @@ class Move(Record):
     degenerate: Tensor
 
 
-def choose_move(tableau: Tableau, rules: PivotRules, bland: Tensor) -> Move:
+def choose_move(tableau: Tableau, rules: PivotRules, bland: Tensor) -> NextPivot:
     """The next step, by Bland's rule for the problems `bland` and by steepest edge for the rest."""
     n, edges = tableau.n, tableau.edges
     if rules.primal.relative or rules.dual.relative:  # noise has no size to be relative to
@@ -105,7 +105,7 @@ def choose_move(tableau: Tableau, rules: PivotRules, bland: Tensor) -> Move:
     status.masked_fill_(~(values.sum(1, keepdim=True)).isfinite(), Status.NUMERICAL_FAILURE)
     arrival = own_limit.where(flips, targets.gather(1, leaving))
     degenerate = step[:, 0] <= rules.primal.size
-    return Move(
+    return NextPivot(
         status[:, 0], violations, entering, direction, edge, leaving, flips, arrival, degenerate
     )
 

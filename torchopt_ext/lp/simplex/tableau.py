@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..problem import LinearProgram, Record, times
+from ..problem import LinearProgram, SharedRows, times
 from .basis import Basis, take_rows
 
 
 @dataclass
-class Tableau(Record):
+class Tableau(SharedRows):
     """The m basic variables as linear functions of the n nonbasic ones.
 
     Attributes:

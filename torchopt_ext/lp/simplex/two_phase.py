@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...result import Status
 from ...solve.batch.loop import State, iterate, positions
-from ..problem import Answer, LinearProgram, Record
+from ..problem import Answer, LinearProgram, SharedRows
 from .basis import Basis, vertex
-from .pivoting import Move, PivotRules, choose_move
+from .pivoting import NextPivot, PivotRules, choose_move
 from .tableau import Tableau
 
 REBUILD_EVERY = 100  # pivots, after which the tableau is computed afresh from the data
@@ -25,7 +25,7 @@ Observer = Callable[[Tableau, tuple[int, int] | None], None]
 
 
 @dataclass
-class _Standing(Record):
+class _Standing(SharedRows):
     """Where each problem stands. The vectors run over the n + m variables."""
 
     status: Tensor
@@ -121,7 +121,7 @@ def _pivot_a_while(
     return standing
 
 
-def _whereabouts(tableau: Tableau, move: Move, which: Tensor) -> list[Tensor]:
+def _whereabouts(tableau: Tableau, move: NextPivot, which: Tensor) -> list[Tensor]:
     """A `_Standing`'s vectors for the problems `which`, from the tableau's order to their own."""
     n, order, position = tableau.n, tableau.order[which], tableau.position[which]
     zero = position.new_zeros(order.shape)

@@ -160,6 +160,21 @@ class ExactHessian(ScalarModel):
         blurred = grown & ((self.scale * self.x).square() < _RESOLVED * noise)
         return (noise > expected.maximum(_NOISIER * before)) & blurred.any(-1, keepdim=True)
 
+    def is_unbounded(self, f: Cost) -> Tensor:
+        """Whether it is close to overflow, or falls into a pole at 0, as a variance's log does."""
+        assert self.curvature is not None
+        overflows = self.fun < -(f.function.precision.max**0.75)
+        concave = (self.curvature.diagonal(0, -2, -1) < 0) & ~self.active_set(f)
+        sinking = concave & (self.x.abs() < f.eps**0.5 * f.start.abs())
+        if not sinking.any():
+            return overflows
+        # At a pole, each halving of x gains as much as the last, until rounding ends the descent.
+        gain, first = self.gradient * self.scale * self.x / self.unit, f(f.start)
+        sinking &= gain > f.eps**0.5 * (first - self.fun + self.fun.abs()) / self.unit / self.unit
+        at_end = self.x.abs() < f.eps**2 * f.start.abs()
+        at_end |= gain < _NOISIER**2 * self.noise_floor(f).gain
+        return overflows | (sinking & at_end).any(-1, keepdim=True)
+
     def quadratic(self, f: Cost, weights: Tensor, careful: bool) -> Quadratic:
         if careful:
             return super().quadratic(f, weights, careful)

@@ -70,7 +70,7 @@ class Lanczos(Eigenvalues):
 
 
 @dataclass
-class MatrixFree(ScalarModel):
+class KrylovModel(ScalarModel):
     """A model without `curvature`. It keeps the `scale` of the start."""
 
     @classmethod
@@ -97,7 +97,7 @@ def approach(f: ScalarCost, start: LocalModel) -> tuple[Tensor, Tensor]:
     """A point near each minimum, and the steps to it. Half of the budget is left for exact ones."""
     # A parameter that does not act at the start may do so later.
     scale, f = start.scale.where(start.scale > 0, start.unit), replace(f, stragglers=None)
-    point = MatrixFree.at(f, f.record(start.x), scale)
+    point = KrylovModel.at(f, f.record(start.x), scale)
     nit = torch.zeros_like(point.unit, dtype=torch.long)
     search = TrustRegion(point, nit, nit > 0, nit > 0, point.scale, first_radius(point), True)
     search.plan(f, point.finite)

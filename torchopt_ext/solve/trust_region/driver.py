@@ -223,6 +223,7 @@ class Rounds(Judged):
             self.end(self.point.is_exact(f).squeeze(-1), Status.CONVERGED)
             self.end(self.running(), Status.MAX_EVAL)
         limit = f.stopping.max_iter
+        self.end(self.point.is_unbounded(f).squeeze(-1), Status.UNBOUNDED)
         self.end((self.nit >= limit).squeeze(-1) & (status != Status.CONVERGED), Status.MAX_ITER)
         self.status = status.where(self.running(), self.status)
         self.end((self.nit + self.fruitless > limit).squeeze(-1), Status.MAX_ITER)

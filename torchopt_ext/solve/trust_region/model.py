@@ -88,7 +88,7 @@ class LocalModel(Rows, ABC):
         kind = Eigenvalues if careful else Cholesky
         return kind(self.curvature * outer(weights), self.gradient * weights, f.eps)
 
-    # A model that knows more than its quadratic overrides the next seven.
+    # A model that knows more than its quadratic overrides the next eight.
 
     @property
     def root(self) -> Tensor | None:
@@ -113,6 +113,10 @@ class LocalModel(Rows, ABC):
 
     def is_lost_in_rounding(self, f: Cost, grown: Tensor) -> Tensor:
         """Whether a `grown` parameter has gone where terms cancel, and probes see only noise."""
+        return torch.zeros_like(self.unit, dtype=torch.bool)
+
+    def is_unbounded(self, f: Cost) -> Tensor:
+        """Whether the cost is falling without limit, too fast for x to grow on the way."""
         return torch.zeros_like(self.unit, dtype=torch.bool)
 
     def has_escaped(self, f: Cost) -> Tensor:
