@@ -157,6 +157,17 @@ def test_lightnings_own_pass_is_the_first_evaluation_and_a_trial_needs_no_backwa
     assert backwards[2] == 4
 
 
+def test_a_training_step_that_changes_its_batch_is_pointed_out():
+    class Spoiling(Module):
+        def training_step(self, data, index):
+            data[1].mul_(2)
+            return super().training_step(data, index)
+
+    with pytest.warns(UserWarning, match="must not change its batch"):
+        accumulate(Spoiling(LineSearchGD), split([batch()]), limit_train_batches=4)
+
+
+@pytest.mark.filterwarnings("ignore:The micro-batches gave another loss")
 def test_a_pass_that_cannot_be_repeated_is_not_mixed_with_the_trials():
     class OwnGenerator(Module):
         generator = torch.Generator().manual_seed(0)

@@ -11,7 +11,7 @@ from ... import torch_compat
 from ..objective import Point
 from ..objective.graph import no_second_derivative
 from ..objective.trial_errors import UnsupportedClosure
-from .facts import ClosureFacts
+from .facts import SAME_LOSS, ClosureFacts
 from .stack import scaler_is_stepping
 
 _CALLBACK = "Under Lightning, add torchopt_ext.lightning.OptimizerSupport() to the callbacks."
@@ -39,6 +39,11 @@ _EDITED = (
 _MOVED = (
     "The closure changes the parameters, which the line search cannot follow. For bounds, use "
     "LBFGS with lower and upper; make any other change between steps."
+)
+_NOT_REPEATED = (
+    "The micro-batches gave another loss when they were run again. That is harmless if random "
+    "numbers cause it. But training_step must not change its batch, nor depend on state that is "
+    "set for each batch outside it."
 )
 _OTHER_LOSS = (
     "The closure returns another number than the one that it calls backward on, so the line "
@@ -88,6 +93,11 @@ class Diagnostics:
                 self.warn_once(_EDITED)
         elif not facts.returns_its_loss:
             self.warn_once(_OTHER_LOSS)
+
+    def check_repetition(self, gap: float, size: float) -> None:
+        """`gap` lies between the loss of a trainer's own pass and that of the closure."""
+        if gap > SAME_LOSS * size:
+            self.warn_once(_NOT_REPEATED)
 
     def check_readers(self, first: set[Node], trial: set[Node]) -> None:
         """Compare the nodes that read the parameters, before and after those have moved."""

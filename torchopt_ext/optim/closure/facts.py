@@ -19,7 +19,7 @@ from ..objective.replay import Replay, snapshot_device_generator
 from .buffers import snapshot_buffers
 from .stack import callers
 
-_SAME_LOSS = 0.03  # wide enough for micro-batch losses that were added up in half precision
+SAME_LOSS = 0.03  # wide enough for micro-batch losses that were added up in half precision
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Inspector:
             parts = parts / scale if self.facts.scales_its_loss else parts
             sums = torch.stack([loss, parts.sum(), parts.abs().sum()])
             returned, differentiated, size = distributed.mean_(sums, self.facts.ranks).tolist()
-            self._note(returns_its_loss=not abs(returned - differentiated) > _SAME_LOSS * size)
+            self._note(returns_its_loss=not abs(returned - differentiated) > SAME_LOSS * size)
         # Micro-batches only add up, unless a later backward builds on an earlier one.
         independent = self.facts.returns_its_loss and not self.facts.moves_parameters
         used = (param for param in self.layout.params if param.grad is not None)

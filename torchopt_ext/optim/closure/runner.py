@@ -101,10 +101,10 @@ class Runner:
     def first(self, need: Need) -> Evaluation:
         """The step's first evaluation. Its `leftover` tells of gradients from before the step."""
         record, given = self.record, self.record.trainers_loss
-        if not (self.facts.repeats_trainers_pass and self._knows_parameters()):
-            record.trainers_loss = None
         untested = given is not None and self.facts.repeats_trainers_pass is None
         inspecting = untested or not self.facts.inspected
+        if inspecting or not (self.facts.repeats_trainers_pass and self._knows_parameters()):
+            record.trainers_loss = None
         evaluation = first = self._inspect(need) if inspecting else self.evaluate(need)
         if first.loss is None:
             return first
@@ -210,10 +210,11 @@ class Runner:
 
     def _compare_with_trainers_pass(self, ours: Tensor, theirs: Tensor) -> None:
         """That pass can stand for a step's first evaluation only if it is of the same function."""
-        gap = (ours - distributed.local(theirs).to(ours)).abs()
-        differs = ~(gap <= _REORDERING * self.layout.eps * ours.abs())
-        votes = distributed.sum_(differs.to(ours), self.facts.ranks)
-        self.record.facts = replace(self.facts, repeats_trainers_pass=not votes)
+        both = torch.stack([ours - distributed.local(theirs).to(ours), ours]).abs()
+        gap, size = distributed.sum_(both, self.facts.ranks).tolist()
+        repeats = gap <= _REORDERING * self.layout.eps * size
+        self.record.facts = replace(self.facts, repeats_trainers_pass=repeats)
+        self.record.diagnostics.check_repetition(gap, size)
 
     def _avoid_cudnn(self) -> bool:
         """Turn cuDNN off for the step if it would run an RNN, since that has no second derivative.
