@@ -248,6 +248,12 @@ def test_max_norms_keep_a_nan():
     assert norms[0] == 3 and norms[1].isnan()
 
 
+def test_copy_each_follows_the_targets_strides():
+    targets, sources = [torch.zeros(3, 2).T, torch.zeros(())], [torch.rand(2, 3), torch.rand(())]
+    compat.copy_each(targets, sources)
+    assert all(map(torch.equal, targets, sources))
+
+
 @pytest.mark.parametrize("skip", [None, False, True])
 def test_the_fused_kernel_gives_adams_direction(skip):
     total, grad, mean, square = given = torch.rand(4, 3, 5, dtype=torch.float64)

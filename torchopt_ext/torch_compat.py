@@ -6,7 +6,7 @@ when a new release changes the wording or the name.
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import CodeType
 from typing import Any
@@ -144,6 +144,11 @@ def is_grad_scaler_frame(code: CodeType) -> bool:
 def max_norms(tensors: list[Tensor]) -> list[Tensor]:
     """The largest magnitude in each tensor, or NaN, in one launch."""
     return list(torch._foreach_norm(tensors, torch.inf))
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """`target.copy_(source)` for each pair, in one call and one launch."""
+    torch._foreach_copy_(list(targets), list(sources))
 
 
 def add_adam_direction(

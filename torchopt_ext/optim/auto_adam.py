@@ -3,7 +3,9 @@
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, ClassVar
 from weakref import WeakSet
 
@@ -16,6 +18,7 @@ from ..torch_compat import is_grad_scaler_frame
 from .adam.auto import migration
 from .adam.auto.apply import swap_average
 from .adam.auto.cohort import Cohort, cohorts
+from .adam.auto.rate import Taken, summarise
 from .adam.auto.shards import reduce_together
 from .adam.auto.state import BASES, State, check_shapes, fit_to, new_state, shapes
 from .adam.auto.trained import measure
@@ -31,10 +34,11 @@ _LENDERS: "WeakSet[AutoAdam]" = WeakSet()
 
 @dataclass(eq=False)
 class _AutoRuntime(AdamRuntime):
-    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "cancelled", "announced")
+    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "taken", "cancelled", "announced")
 
     cohorts: dict[Any, Cohort] = field(default_factory=dict)
     borrows: bool = False  # whether the state's tensors are still those that were loaded
+    taken: list[Taken] | None = None  # the last step, summed up only if the report is read
     cancelled: Tensor | int = 0
     announced: int = 0  # cancelled steps that a warning has told of
 
@@ -107,11 +111,16 @@ class AutoAdam(AdamBase):
         the count of `cancelled_steps`, and the `max_boost` of any tensor.
         """
         self._warn_of_cancelled_steps()
-        return super().report
+        report, runtime = super().report, self._runtime
+        if report is None or runtime.taken is None:
+            return report
+        step_size, boost = summarise(runtime.taken)
+        details = {"cancelled_steps": runtime.cancelled, "max_boost": boost}
+        return replace(report, step_size=step_size, details=details)
 
     @report.setter
     def report(self, report: StepReport | None) -> None:
-        self._runtime.report, self._runtime.rejected = report, None
+        self._runtime.report, self._runtime.rejected, self._runtime.taken = report, None, None
 
     def state_dict(self) -> dict[str, Any]:
         """The state and the options, as for any optimizer. It warns of cancelled steps."""
@@ -151,16 +160,17 @@ class AutoAdam(AdamBase):
 
         rejected = self._count_if_cancelled(norm, value)
         skip = None if rejected.is_cpu else rejected  # reading it there would sync with the host
-        step_size = boost = zero
-        if active and not (is_fresh and not norm) and (skip is not None or not rejected):
-            with torch.autocast(zero.device.type, enabled=False):
+        rates = []
+        if not (is_fresh and not norm) and (skip is not None or not rejected):
+            with _full_precision(zero.device.type):
                 if new := [p for each in active if not each.states[0]["step"] for p in each.params]:
                     measure(new, partition.params if partition else list(self.state), self.state)
-                step_size, boost = update(active, grads, norms, loss_scale, skip)
-        details = {"cancelled_steps": self._runtime.cancelled, "max_boost": boost}
-        self._report_step(
-            closure, rejected, loss=value, step_size=step_size, grad_norm=norm, details=details
-        )
+                rates = update(active, grads, norms, loss_scale, skip)
+        self._report_step(closure, rejected, loss=value, step_size=zero, grad_norm=norm)
+        self._runtime.taken = [
+            Taken(rate, cohort.geometry.entries, cohort.scalars.log_boost)
+            for rate, cohort in zip(rates, active, strict=False)
+        ]
         return loss
 
     def _check_can_step(self) -> None:
@@ -206,12 +216,12 @@ class AutoAdam(AdamBase):
         reduce_together(max_, zip(norms, (cohort.shard_groups for cohort in active), strict=True))
         if loss_scale is not None:
             norms = [each / loss_scale.to(each.device) for each in norms]
-        largest = torch.stack([zero, *(each.max().to(zero) for each in norms)]).max()
+        largest = reduce(torch.maximum, (each.max().to(zero) for each in norms), zero)
         groups = list(dict.fromkeys(group for each in active for group in each.shard_groups))
         partition = self._partition()
         # With one group, every rank has heard from all the others already.
         max_(largest, [partition.group] if partition else groups if len(groups) > 1 else [])
-        return norms, largest.nan_to_num_(nan=torch.inf, posinf=torch.inf)
+        return norms, largest.nan_to_num(nan=torch.inf, posinf=torch.inf)
 
     def _count_if_cancelled(self, norm: Tensor, loss: Tensor | None) -> Tensor:
         """Whether to cancel the step. Overflow under a GradScaler is routine, and not counted."""
@@ -301,6 +311,11 @@ class AutoAdam(AdamBase):
             for state in states.values():  # a partial load of a distributed checkpoint has these
                 for name in migration.ADDED_IN_2:
                     state.pop(name, None)
+
+
+def _full_precision(device: str) -> AbstractContextManager[Any]:
+    is_on = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_on else nullcontext()
 
 
 def _memory(tensor: Tensor) -> int:

@@ -9,8 +9,8 @@ from ...distributed import local
 from ..update import real
 from .state import State
 
-# The average gives the weights of step t the weight t^8, so it spans the last tenth or so of a run.
-AVERAGE_POWER = 9
+# The average gives the weights of step t the weight t^5, so it spans the last quarter or so of a run.
+AVERAGE_POWER = 6
 
 
 class Weights(NamedTuple):
@@ -30,7 +30,7 @@ class Move(NamedTuple):
 
 
 def averaging_weight(updates: Tensor) -> Tensor:
-    """1 - (1 - 1 / t)^9, in a form that keeps its digits in a long run."""
+    """1 - (1 - 1 / t)^6, in a form that keeps its digits in a long run."""
     return -(AVERAGE_POWER * (-1 / updates.clamp_min(1)).log1p_()).expm1_()
 
 

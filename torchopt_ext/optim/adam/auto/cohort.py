@@ -12,7 +12,7 @@ from ...distributed import is_sharded, local, shard_groups
 from ...packing import flat
 from ..update import real
 from .rate import Geometry
-from .stack import Joined, Stack, stackable
+from .stack import Joined, Stack, stacks
 from .state import Scalars, State, fit_to
 
 Group = dict[str, Any]
@@ -27,15 +27,21 @@ class Cohort:
         for param in params:
             fit_to(param, states[param], group["average"])
         self.group = group
-        self.stacks = [Stack(alike, [states[p] for p in alike]) for alike in stackable(params)]
-        self.counts = [len(stack.params) for stack in self.stacks]
+        self.stacks = list(stacks(params, states))
         self.params = [param for stack in self.stacks for param in stack.params]
         self.states = [states[param] for param in self.params]
         table = Joined(self.states, Scalars._fields)
         self.scalars = Scalars(**table.tensors)
         self.geometry = Geometry.of(self.params, self.scalars.rate)
         self.shard_groups = shard_groups(params[:1])
-        self._joined = [table, *(stack.joined for stack in self.stacks)]
+        self._counts = [len(stack.params) for stack in self.stacks]
+        self._joined = [table, *(s.joined for s in self.stacks if isinstance(s, Stack))]
+
+    def split(self, numbers: Tensor | None) -> Sequence[Any]:
+        """A number for each parameter, cut into those of each stack."""
+        if numbers is None:
+            return [None] * len(self.stacks)
+        return numbers.split_with_sizes(self._counts)
 
     def is_current(self, group: Group, all_states: Mapping[Tensor, State]) -> bool:
         """False once the state has been loaded anew, or moved by a trainer."""
@@ -48,14 +54,21 @@ class Cohort:
 
     def max_norms(self, grads: Mapping[Tensor, Tensor]) -> Tensor:
         """The largest magnitude in this rank's part of each gradient, as (count, 1, 1)."""
-        parts = [real(local(grads[param])) for param in self.params]
-        parts = [part if part.numel() else part.new_zeros(1) for part in parts]
+        parts = [grads[param] for param in self.params]
+        if is_sharded(parts[0]):
+            parts = [part if part.numel() else part.new_zeros(1) for part in map(local, parts)]
+        if parts[0].is_complex():
+            parts = list(map(real, parts))
         if parts[0].is_cpu:  # where torch's own max-norm is not vectorised
-            ends = torch.stack([end for part in parts for end in flat(part).aminmax()])
-            norms = ends.view(-1, 2).abs().amax(1)
+            ends = torch.stack([end for part in parts for end in _ends(part)])
+            norms = ends.view(-1, 2, 1).abs_().amax(1, keepdim=True)
         else:
-            norms = torch.stack(max_norms(parts))
-        return norms.to(self.scalars.rate.dtype).view(-1, 1, 1)
+            norms = torch.stack(max_norms(parts)).view(-1, 1, 1)
+        return norms.to(self.scalars.rate.dtype)
+
+
+def _ends(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    return (tensor if tensor.is_contiguous() else flat(tensor)).aminmax()
 
 
 def cohorts(

@@ -11,7 +11,7 @@ from .state import Scalars
 
 # A gradient is clipped at this multiple of the peak, so that a spike cannot fill the moments.
 SPIKE = 10
-FLOOR = 1.0
+FLOOR = 10.0
 
 
 class Moments(NamedTuple):
@@ -22,19 +22,21 @@ class Moments(NamedTuple):
 
 
 def normaliser(norms: Tensor, scalars: Scalars) -> Tensor:
-    """Note the gradients' max-norms, and return the factors that put them in units of their peak.
+    """The factors that put gradients with these max-norms in units of their peak.
 
-    No scale of the loss can then overflow a square, and `eps` is a share of the peak. The peak
-    decays as 1 / t, and only two large gradients in a row raise it. A norm of 0 changes nothing.
+    No scale of the loss can then overflow a square, and `eps` is a share of the peak.
     """
+    unit = torch.where(scalars.peak > 0, scalars.peak.maximum(norms / SPIKE), norms)
+    return unit.clamp_min_(torch.finfo(unit.dtype).tiny).reciprocal_()
+
+
+def follow_peak(norms: Tensor, scalars: Scalars, steps: int) -> None:
+    """The peak decays as 1 / t, and only two large norms in a row raise it. Zero is ignored."""
     peak, last, seen = scalars.peak, scalars.last_norm, norms > 0
-    unit = torch.where(peak > 0, peak, norms)
-    clipped = norms.minimum(SPIKE * unit)
-    decayed = peak.addcdiv(peak, scalars.updates + 1, value=-1)
+    clipped = torch.where(peak > 0, norms.minimum(SPIKE * peak), norms)
+    decayed = peak.addcdiv(peak, scalars.updates + steps, value=-steps)
     torch.where(seen, decayed.maximum(clipped.minimum(last)), peak, out=peak)
     torch.where(seen, clipped, last, out=last)
-    unit = unit.maximum(peak).maximum(norms / SPIKE)
-    return unit.clamp_min_(torch.finfo(unit.dtype).tiny).reciprocal_()
 
 
 def rotated_adam(
@@ -59,6 +61,6 @@ def slope(rotated: Tensor, moments: Moments, eps: float) -> Tensor:
 def change_basis(moments: Moments, change: Rotation) -> None:
     """With one beta, v - m^2 is a variance, and variances add with squared weights."""
     mean, square = moments
-    variance = change.squared()(square.addcmul_(mean, mean, value=-1).clamp_min_(0))
+    variance = change.each(torch.square)(square.addcmul_(mean, mean, value=-1).clamp_min_(0))
     mean.copy_(change(mean))
     torch.addcmul(variance, mean, mean, out=square)

@@ -1,9 +1,10 @@
 """The eigenvectors of a gradient's covariance along its rows or columns, followed block by block.
 
 Gradients come as a stack of matrices, (count, rows, columns). A basis or a covariance for their
-rows is block-diagonal, and is stored as its blocks, (count, rows / size, size, size).
+rows is block-diagonal, and is stored as the blocks of all of them, (blocks, size, size).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -21,56 +22,56 @@ class Rotation(NamedTuple):
     columns: Tensor | None
 
     def __call__(self, matrices: Tensor) -> Tensor:
-        for side, blocks in enumerate(self):
-            if blocks is not None:
-                matrices = _multiply(blocks, matrices, side)
-        return matrices
-
-    def transposed(self) -> "Rotation":
-        return Rotation(*(None if blocks is None else blocks.mT for blocks in self))
-
-    def squared(self) -> "Rotation":
-        """With every entry squared."""
-        return Rotation(*(None if blocks is None else blocks.square() for blocks in self))
-
-    def times(self, factors: Tensor) -> "Rotation":
-        """With the first side that it rotates multiplied by a number for each matrix."""
         if self.rows is not None:
-            return Rotation(self.rows * factors[..., None], self.columns)
-        return Rotation(None, None if self.columns is None else self.columns * factors[..., None])
+            strips = matrices.reshape(self.rows.shape[0], -1, matrices.shape[2])
+            matrices = torch.bmm(self.rows, strips).view_as(matrices)
+        return matrices if self.columns is None else _times_blocks(matrices, self.columns.mT)
 
-    def narrowed(self, rows: range) -> "Rotation":
-        """For some of the rows only, which are whole blocks."""
-        return self if self.rows is None else Rotation(blocks_of(self.rows, rows), self.columns)
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Rotation":
+        return Rotation(*(None if blocks is None else change(blocks) for blocks in self))
+
+    def times(self, factor: Tensor) -> "Rotation":
+        """With the first side that it rotates multiplied by one number."""
+        if self.rows is not None:
+            return Rotation(self.rows * factor, self.columns)
+        return self.each(factor.mul)
+
+    def narrowed(self, blocks: slice | None) -> "Rotation":
+        """For the rows of some blocks of one matrix only."""
+        if blocks is None or self.rows is None:
+            return self
+        return Rotation(self.rows[blocks], self.columns)
 
 
-def blocks_of(blocks: Tensor, rows: range) -> Tensor:
-    size = blocks.shape[-1]
-    return blocks[:, rows.start // size : rows.stop // size]
-
-
-def _multiply(blocks: Tensor, matrices: Tensor, side: int) -> Tensor:
-    size = blocks.shape[-1]
-    if side == 0:
-        return (blocks @ _strips(matrices, size, 0)).view(matrices.shape)
+def _times_blocks(matrices: Tensor, blocks: Tensor) -> Tensor:
+    count, size = matrices.shape[0], blocks.shape[1]
+    if count == blocks.shape[0]:
+        return torch.bmm(matrices, blocks)
+    if count > 1:
+        product = torch.bmm(_column_strips(matrices, size), blocks)
+        return product.unflatten(0, (count, -1)).transpose(1, 2).flatten(2)
     # Written straight into rows, since a transposed result would cost another pass to undo.
-    result = torch.empty_like(matrices, memory_format=torch.contiguous_format)
-    given, out = _strips(matrices, size, 1).mT, _strips(result, size, 1).mT
-    if len(blocks) == 1:
-        torch.bmm(given[0], blocks[0].mT, out=out[0])
-    else:
-        out.copy_(given @ blocks.mT)
+    result = matrices.new_empty(matrices.shape)
+    torch.bmm(_column_strips(matrices, size), blocks, out=_column_strips(result, size))
     return result
 
 
-def gram(matrices: Tensor, size: int, side: int) -> Tensor:
-    """The diagonal blocks of X X' (side 0) or X' X (side 1)."""
-    strips = _strips(matrices, size, side)
-    return strips @ strips.mT
+def _column_strips(matrices: Tensor, size: int) -> Tensor:
+    """As (blocks, rows, size), which for one matrix is a view."""
+    count, rows, _ = matrices.shape
+    if count == 1:
+        return matrices.reshape(rows, -1, size).transpose(0, 1)
+    return matrices.reshape(count, rows, -1, size).transpose(1, 2).flatten(0, 1)
 
 
-def _strips(matrices: Tensor, size: int, side: int) -> Tensor:
-    return (matrices.mT if side else matrices).unflatten(1, (-1, size))
+def add_grams(totals: Rotation, matrices: Tensor) -> None:
+    """Add the diagonal blocks of X X' and of X' X."""
+    if totals.rows is not None:
+        strips = matrices.view(totals.rows.shape[0], -1, matrices.shape[2])
+        totals.rows.baddbmm_(strips, strips.mT)
+    if totals.columns is not None:
+        strips = _column_strips(matrices, totals.columns.shape[1])
+        totals.columns.baddbmm_(strips.mT, strips)
 
 
 def power_step(covariance: Tensor, basis: Tensor) -> Tensor:

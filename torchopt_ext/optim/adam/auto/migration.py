@@ -6,7 +6,7 @@ from torch import Tensor
 from ...distributed import is_sharded, local, max_
 from .direction import Moments, change_basis
 from .eigenbasis import Rotation
-from .rate import Geometry, least_rate
+from .rate import Geometry, least_rate, schedule
 from .shards import Gathered, shard_of
 from .state import (
     BASES,
@@ -20,7 +20,16 @@ from .state import (
     real_shape,
 )
 
-ADDED_IN_2 = ("updates", "mass", "peak", "last_norm", "among_trained", "log_boost", "average")
+ADDED_IN_2 = (
+    "updates",
+    "bias",
+    "peak",
+    "last_norm",
+    "among_trained",
+    "normalised",
+    "log_boost",
+    "average",
+)
 
 
 def matrix_shape_in_1(param: Tensor) -> tuple[int, int]:
@@ -58,18 +67,21 @@ def to_version_2(param: Tensor, state: State, block_size: int, pretrained: bool 
             state[covariance] = state[basis].mT @ (state[covariance] / unit**2) @ state[basis]
 
     state.pop("mean_square", None)
-    numbers = {"updates": steps, "mass": min(steps, 1), "among_trained": 0, "log_boost": 0}
+    numbers = {"updates": steps, "bias": 0, "among_trained": 0, "log_boost": 0}
+    numbers["normalised"] = min(steps, 1)
     state |= {name: torch.full_like(rate, number) for name, number in numbers.items()}
     state |= {name: peak.expand_as(rate).clone() for name in ("peak", "last_norm")}
     if steps:
         scalars = Scalars(*(state[name][None] for name in Scalars._fields))
-        least = least_rate(scalars, scalars.initial_rms, Geometry.of([param], rate), pretrained)
-        state["log_boost"] = (rate / least[0]).log().clamp_min(0)
+        given = scalars, scalars.initial_rms, Geometry.of([param], rate), pretrained
+        scalars.normalised.copy_(rate > least_rate(*given) / 2)  # only the rate shows it
+        state["log_boost"] = (rate / least_rate(*given)[0]).log().clamp_min(0)
+        rate *= schedule(state["updates"] + 1)
 
 
 def _restart_rotation(param: Tensor, state: State, block_size: int) -> None:
     """Rotate the moments back, and start again from the identity."""
-    basis = Rotation(*(state.pop(name)[None] if name in state else None for name in BASES))
+    basis = Rotation(*(state.pop(name, None) for name in BASES))
     shard = Gathered(param) if is_sharded(param) else shard_of(param)
     wholes = [shard.read(state[name]).contiguous() for name in MOMENTS]
     change_basis(Moments(*(whole.view(1, *matrix_shape_in_1(param)) for whole in wholes)), basis)

@@ -27,7 +27,9 @@ RISE, FALL = 0.1, 0.3
 POWER = 3  # weights grow no faster than this power of the number of steps
 WARM_UP = 10  # steps, in which the averages fill and the bases settle
 DECAY_FROM = 1000  # then the rate falls as 1 / sqrt(t), so that a long run averages out its noise
-CREDIT = 0.0
+CREDIT = 1.2
+# Below this share of a random gradient's component along the weights, what is left is rounding.
+ORTHOGONAL = 0.1
 
 
 class Geometry(NamedTuple):
@@ -54,6 +56,24 @@ class Geometry(NamedTuple):
         return cls(vector > 0, *others)
 
 
+class Taken(NamedTuple):
+    """The rates of one step."""
+
+    rate: Tensor
+    entries: Tensor
+    log_boost: Tensor
+
+
+def summarise(taken: Sequence[Taken]) -> tuple[Tensor | float, Tensor | float]:
+    """The RMS of the rate over all weights, and the largest boost."""
+    if not taken:
+        return 0.0, 1.0
+    rate, entries, log_boost = (
+        torch.cat([part.to(taken[0].rate) for part in parts]) for parts in zip(*taken, strict=True)
+    )
+    return ((rate.square() * entries).sum() / entries.sum()).sqrt(), log_boost.max().relu().exp()
+
+
 def schedule(updates: Tensor) -> Tensor:
     """The built-in factor on the rate: a warm-up, and a slow decay."""
     return (updates / WARM_UP).minimum((updates / DECAY_FROM).rsqrt_()).clamp_max_(1)
@@ -62,20 +82,34 @@ def schedule(updates: Tensor) -> Tensor:
 def learn(scalars: Scalars, slope: Tensor, steps: int, lr: float | Tensor) -> None:
     """Raise the boost where the loss still fell along the last direction, and else lower it.
 
-    A step that `lr` has shortened on purpose is weaker evidence. A slope of 0 or NaN is none.
+    A step that a schedule has shortened on purpose is weaker evidence. A slope of 0 is none.
     """
-    rise = RISE * (lr.clamp_max(1) if isinstance(lr, Tensor) else min(lr, 1))
-    scalars.log_boost.add_(steps * rise * (slope > 0) - steps * FALL * (slope < 0))
+    rise = (schedule(scalars.updates) * lr).clamp_max_(1).mul_(RISE)
+    scalars.log_boost.addcmul_(rise.where(slope > 0, -FALL), slope != 0, value=steps)
+
+
+def alignment(weights: Tensor, grad: Tensor) -> Tensor:
+    """Two sums over the rows, (count, 2, 1): of (w . g)^2, and of what chance would make that."""
+    norms = [torch.linalg.vector_norm(each, dim=2) for each in (weights, grad)]
+    by_chance = norms[0] * norms[1] / weights.shape[2] ** 0.5
+    return torch.stack([torch.linalg.vecdot(weights, grad), by_chance], 1).square().sum(2, True)
+
+
+def note_normalised(scalars: Scalars, alignments: Tensor) -> None:
+    """Where the loss ignores the length of each row, each row's gradient is orthogonal to it."""
+    found, by_chance = alignments.split(1, 1)
+    is_orthogonal = found < ORTHOGONAL**2 * by_chance
+    torch.where(by_chance > 0, is_orthogonal, scalars.normalised, out=scalars.normalised)
 
 
 def set_rate(scalars: Scalars, rms: Tensor, geometry: Geometry, pretrained: bool | None) -> None:
-    """Set the rate, for weights whose RMS is now `rms`, and hold the boost within its limits."""
-    initial = scalars.initial_rms
+    """Set the next rate, for weights whose RMS is now `rms`. It holds the boost within limits."""
+    initial, step = scalars.initial_rms, scalars.updates + 1
     least = least_rate(scalars, rms, geometry, pretrained)
-    growth = (rms - initial) * (POWER / scalars.updates).clamp_max_(FROM_SCRATCH)
+    growth = (rms - initial) * (POWER / step).clamp_max_(FROM_SCRATCH)
     most = growth.maximum(FROM_SCRATCH * initial.clamp_min(1))
     scalars.log_boost.clamp_max_((most / least).log_()).clamp_min_(-CREDIT)
-    torch.mul(least, scalars.log_boost.clamp_min(0).exp(), out=scalars.rate)
+    torch.mul(least * schedule(step), scalars.log_boost.clamp_min(0).exp_(), out=scalars.rate)
 
 
 def least_rate(
@@ -92,5 +126,6 @@ def least_rate(
         return rate
     fine_tuning = (scalars.among_trained > 0) | bool(pretrained)
     rate = rate.minimum(NEW_LAYER * size).where(fine_tuning, rate)
-    gentle = (TRAINED * size).minimum(MOST_CHANGE / geometry.inputs)
+    gentle = TRAINED * size
+    gentle = gentle.where(scalars.normalised > 0, gentle.minimum(MOST_CHANGE / geometry.inputs))
     return rate.minimum(gentle).where(torch.where(vector, fine_tuning, scalars.trained > 0), rate)

@@ -117,30 +117,30 @@ def take(matrices: Tensor, held: range, wanted: range) -> Tensor:
     return matrices[:, common.start - held.start : common.stop - held.start]
 
 
+Borrowed = list[tuple[range, Tensor]]  # other ranks' rows, as (tensors, rows, columns)
+
+
 class Loan(NamedTuple):
-    """A rank's rows of several tensors, (1, rows, columns) each, whose blocks a shard splits."""
+    """A rank's rows of several tensors, (1, rows, columns) each, whose blocks the shards split."""
 
     shard: RowShard
     block: int
     matrices: Sequence[Tensor]
+    borrowed: Borrowed
 
 
-Borrowed = list[tuple[range, Tensor]]  # other ranks' rows, as (tensors, rows, columns)
-
-
-def exchange(loans: Sequence[Loan]) -> list[Borrowed]:
-    """For each loan, the rows that complete this rank's blocks. One collective serves all alike."""
-    borrowed: list[Borrowed] = [[] for _ in loans]
+def exchange(loans: Iterable[Loan]) -> None:
+    """Give each loan the rows that complete this rank's blocks. One collective serves all alike."""
     alike = defaultdict(list)
-    for loan, into in zip(loans, borrowed, strict=True):
-        like = loan.matrices[-1]
-        alike[loan.shard.group, like.dtype, like.device].append((loan, into))
-    for (group, dtype, device), pairs in alike.items():
+    for loan in loans:
+        loan.borrowed.clear()
+        alike[loan.shard.group, loan.matrices[-1].dtype, loan.matrices[-1].device].append(loan)
+    for (group, dtype, device), members in alike.items():
         ranks = dist.get_world_size(group)
         sent, expected = [torch.empty(0, dtype=dtype, device=device)], []
         sent_sizes, expected_sizes = [0] * ranks, [0] * ranks
         for rank in (rank for rank in range(ranks) if rank != dist.get_rank(group)):
-            for (shard, block, matrices), into in pairs:
+            for shard, block, matrices, into in members:
                 theirs, width = shard.all_rows[rank], len(matrices) * matrices[0].shape[2]
                 if given := overlap(shard.rows, whole_blocks(theirs, block)):
                     sent += [take(each, shard.rows, given).flatten().to(dtype) for each in matrices]
@@ -158,4 +158,3 @@ def exchange(loans: Sequence[Loan]) -> list[Borrowed]:
         parts = received.to(device).split([math.prod(shape) for _, _, shape in expected])
         for (into, rows, shape), part in zip(expected, parts, strict=True):
             into.append((rows, part.view(shape)))
-    return borrowed

@@ -24,23 +24,25 @@ class Scalars(NamedTuple):
 
     Attributes:
         updates: The steps that were not cancelled.
-        mass: The total weight of the gradients in the moments, for Adam's bias correction.
+        bias: The weight that the moments still give to their initial zeros.
         peak: The gradient's largest recent max-norm.
-        last_norm: Its last max-norm that was not zero.
+        last_norm: The last max-norm that was surveyed.
         initial_rms: The weights' RMS before their first step.
         trained: Whether they looked trained then.
         among_trained: Whether most of the model did.
+        normalised: Whether the loss ignores the length of each row, as before a batch norm.
         log_boost: The logarithm of the factor by which feedback has lengthened the step.
-        rate: The step size, before `lr` and the warm-up.
+        rate: The next step size, before `lr`.
     """
 
     updates: Tensor
-    mass: Tensor
+    bias: Tensor
     peak: Tensor
     last_norm: Tensor
     initial_rms: Tensor
     trained: Tensor
     among_trained: Tensor
+    normalised: Tensor
     log_boost: Tensor
     rate: Tensor
 

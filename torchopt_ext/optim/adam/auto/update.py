@@ -1,7 +1,7 @@
 """One step of AutoAdam: a single pass over each panel, between a few collectives."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,17 +11,17 @@ from ..base import lr_of
 from . import direction as D
 from .apply import Move, apply, averaging_weight
 from .cohort import Cohort
-from .direction import change_basis, normaliser, rotated_adam, slope
-from .eigenbasis import Rotation, blocks_of, gram, power_step
-from .rate import learn, schedule, set_rate
-from .shards import Borrowed, exchange, reduce_together, take
-from .stack import Panel, Stack
-from .state import BASES, COVARIANCES
+from .direction import change_basis, follow_peak, normaliser, rotated_adam, slope
+from .eigenbasis import Rotation, add_grams, power_step
+from .rate import alignment, learn, note_normalised, set_rate
+from .shards import exchange, reduce_together
+from .stack import Sheet, Stack
 
 # Steps between surveys, and between refreshes of the bases. The first steps do both more often,
 # since they start from nothing.
 SURVEY_EVERY, REFRESH_EVERY = 4, 20
 COVARIANCE_WEIGHT = 0.1  # of a new survey, so that a covariance spans two refreshes
+ALIGNMENT_STEPS = (1, 4, 20, 100)  # a GradScaler may cancel the first, or a gradient be zero
 AGE = 0.5
 
 
@@ -31,6 +31,7 @@ class Survey(NamedTuple):
     slope: Tensor
     weight_squares: Tensor
     grams: Rotation
+    alignment: Tensor | None
 
 
 class Settings(NamedTuple):
@@ -48,10 +49,8 @@ def update(
     norms: Sequence[Tensor],
     loss_scale: Tensor | None,
     skip: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """Make a step, or if the 0-d `skip` is true, one that changes nothing.
-
-    Returns the RMS of the rate over all weights, and the largest boost.
+) -> list[Tensor]:
+    """Make a step, or if the 0-d `skip` is true, one that changes nothing. Return the rates.
 
     Args:
         cohorts: The parameters that have gradients.
@@ -60,107 +59,94 @@ def update(
         loss_scale: A factor that a GradScaler has left in the gradients.
         skip: None if the step is known to count.
     """
-    stacks = [stack for cohort in cohorts for stack in cohort.stacks]
-    loans = {stack: loan for stack in stacks if (loan := stack.loan(grads))}
-    borrowed = dict(zip(loans, exchange(list(loans.values())), strict=True))
+    sheets = [s for cohort in cohorts for s in cohort.stacks if isinstance(s, Sheet)]
+    exchange(filter(None, (sheet.loan(grads) for sheet in sheets)))
     rates, surveyed = [], []
     for cohort, norm in zip(cohorts, norms, strict=True):
-        settings, factors, move = _begin(cohort, norm, skip)
+        settings, move = _begin(cohort, None if skip is None else skip.to(norm.device))
+        norm = norm if settings.skip is None else norm.masked_fill(settings.skip, 0)
+        factors = normaliser(norm, cohort.scalars)
         if loss_scale is not None:
             factors /= loss_scale.to(factors.device)
-        surveys = _new_surveys(cohort) if _surveyed_steps(cohort) else None
-        each = [x.split(cohort.counts) if x is not None else None for x in (factors, *move)]
-        for i, stack in enumerate(cohort.stacks):
-            factor, *numbers = (None if parts is None else parts[i] for parts in each)
-            survey = None if surveys is None else surveys[i]
-            lent = borrowed.get(stack, [])
-            _update_stack(stack, grads, lent, factor, Move(*numbers), settings, survey)
+        surveys = _new_surveys(cohort)
+        moves = map(Move, *map(cohort.split, move))
+        for each in zip(cohort.stacks, cohort.split(factors), moves, surveys, strict=True):
+            _update_stack(*each, grads, settings)
         rates.append(move.rate)
-        if surveys is not None:
-            surveyed.append((cohort, surveys, settings.skip))
+        if _surveyed_steps(cohort):
+            surveyed.append((cohort, surveys, norm, settings.skip))
 
-    reduce_together(
-        sum_,
-        (
-            (total, stack.shard.groups)
-            for cohort, surveys, _ in surveyed
-            for stack, survey in zip(cohort.stacks, surveys, strict=True)
-            for total in (survey.slope, survey.weight_squares, *survey.grams)
-            if total is not None
-        ),
+    sums = (
+        (total, stack.groups)
+        for cohort, surveys, *_ in surveyed
+        for stack, survey in zip(cohort.stacks, surveys, strict=True)
+        for total in (survey.slope, survey.weight_squares, *survey.grams, survey.alignment)
+        if total is not None
     )
-    for cohort, surveys, skipped in surveyed:
-        _learn_from(cohort, surveys, skipped)
-    return _summary(cohorts, rates)
+    reduce_together(sum_, sums)
+    for findings in surveyed:
+        _learn_from(*findings)
+    return rates
 
 
-def _summary(cohorts: Sequence[Cohort], rates: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    def joined(parts: Iterable[Tensor]) -> Tensor:
-        return torch.cat([part.to(rates[0]) for part in parts])
-
-    entries = joined(cohort.geometry.entries for cohort in cohorts)
-    mean_square = joined(rates).square_().mul_(entries).sum() / entries.sum()
-    return mean_square.sqrt_(), joined(each.scalars.log_boost for each in cohorts).max().exp_()
-
-
-def _begin(cohort: Cohort, norms: Tensor, skip: Tensor | None) -> tuple[Settings, Tensor, Move]:
-    """Advance a cohort's counts. Return its settings, its gradients' factors and its move."""
+def _begin(cohort: Cohort, skip: Tensor | None) -> tuple[Settings, Move]:
+    """Advance a cohort's counts, and work out what its step needs."""
     group, scalars = cohort.group, cohort.scalars
     done = cohort.states[0]["step"]
     for state in cohort.states:
         state["step"] = done + 1
     if done == 0:
+        scalars.bias.fill_(skip is not None)
         set_rate(scalars, scalars.initial_rms, cohort.geometry, group["pretrained"])
-
-    on: float | Tensor = 1.0
-    if skip is not None:
-        skip = skip.to(norms.device)
-        norms, on = norms.masked_fill(skip, 0), (~skip).to(norms.dtype)
     beta = group["momentum" if "max_momentum" in group else "beta"]  # is it cycled?
     beta = min(float(beta), 1 - (done + 1) ** -AGE)  # early gradients go stale sooner
+    refresh = done.bit_count() == 1 if done < REFRESH_EVERY else done % REFRESH_EVERY == 0
+
+    on = 1 if skip is None else (~skip).to(scalars.rate.dtype)
     scalars.updates.add_(on)
-    scalars.mass.add_((1 - scalars.mass) * ((1 - beta) * on))
-    rate = scalars.rate * schedule(scalars.updates) * (lr_of(group) * on)
-    corrected = rate * scalars.mass.clamp_min(1 - beta).rsqrt_()
+    rate = corrected = scalars.rate * (lr_of(group) * on)
+    if skip is not None:  # beta then rises with the cancelled steps too, which leaves a bias
+        scalars.bias.mul_(1 - (1 - beta) * on)
+        corrected = rate * (1 - scalars.bias).clamp_min_(1 - beta).rsqrt_()
     move = Move(
         rate=-corrected if group["maximize"] else corrected,
         decay=rate * group["weight_decay"] if group["weight_decay"] else None,
         averaging=averaging_weight(scalars.updates) * on if group["average"] else None,
     )
-    refresh = done.bit_count() == 1 if done < REFRESH_EVERY else done % REFRESH_EVERY == 0
-    return (
-        Settings(beta, float(group["eps"]) * D.FLOOR, refresh, skip),
-        normaliser(norms, scalars),
-        move,
-    )
+    return Settings(beta, float(group["eps"]) * D.FLOOR, refresh, skip), move
 
 
 def _update_stack(
-    stack: Stack,
-    grads: Mapping[Tensor, Tensor],
-    borrowed: Borrowed,
+    stack: Stack | Sheet,
     factor: Tensor,
     move: Move,
-    settings: Settings,
     survey: Survey | None,
+    grads: Mapping[Tensor, Tensor],
+    settings: Settings,
 ) -> None:
     beta, eps, refresh, skip = settings
-    basis, change = stack.blocks(BASES), None
+    basis, change = stack.basis, None
     rotates = basis.rows is not None or basis.columns is not None
     if refresh and rotates:
-        pairs = zip(stack.blocks(COVARIANCES), basis, strict=True)
+        pairs = zip(stack.covariance, basis, strict=True)
         change = Rotation(*(None if old is None else power_step(c, old) for c, old in pairs))
-    inverse = basis.transposed().times(factor)  # which saves a pass over the gradient
+    inverse = basis.each(lambda blocks: blocks.mT)
+    if folded := rotates and len(stack.params) == 1:
+        inverse = inverse.times(factor)  # which saves a pass over the gradient
 
-    for panel in stack.panels(grads, borrowed):
-        rows, grad = panel.rows, panel.grad.to(factor.dtype)
+    for grad, moments, weights, blocks, own in stack.panels(grads):
         if change is not None:
-            change_basis(panel.moments, change.narrowed(rows))
-        rotated = inverse.narrowed(rows)(grad) if rotates else (grad * factor).contiguous()
-        if survey is not None:
-            _add_to(survey, panel, rotated, eps)
-        direction = rotated_adam(rotated, panel.moments, basis.narrowed(rows), beta, eps, skip)
-        moved = apply(panel.weights, take(direction, rows, panel.own), move, skip)
+            change_basis(moments, change.narrowed(blocks))
+        rotated = inverse.narrowed(blocks)(grad.to(factor.dtype) if folded else grad * factor)
+        rotated = rotated.contiguous()
+        if survey is not None and not (own and own.start):  # a block counts where it begins
+            survey.slope.add_(slope(rotated, moments, eps))
+            add_grams(survey.grams.narrowed(blocks), rotated)
+        if survey is not None and survey.alignment is not None:
+            rows = (grad if own is None else grad[:, own]) * factor
+            survey.alignment.add_(alignment(weights.value.to(factor.dtype), rows))
+        direction = rotated_adam(rotated, moments, basis.narrowed(blocks), beta, eps, skip)
+        moved = apply(weights, direction if own is None else direction[:, own], move, skip)
         if survey is not None:
             norms = torch.linalg.vector_norm(moved, dim=(1, 2), keepdim=True)
             survey.weight_squares.addcmul_(norms, norms)
@@ -172,35 +158,30 @@ def _surveyed_steps(cohort: Cohort) -> int:
     return 1 if step <= REFRESH_EVERY else SURVEY_EVERY * (step % SURVEY_EVERY == 0)
 
 
-def _new_surveys(cohort: Cohort) -> list[Survey]:
-    def grams(stack: Stack) -> Rotation:
-        return Rotation(
-            *(x if x is None else torch.zeros_like(x) for x in stack.blocks(COVARIANCES))
-        )
-
-    slopes, squares = (torch.zeros_like(cohort.scalars.rate).split(cohort.counts) for _ in range(2))
-    return list(map(Survey, slopes, squares, map(grams, cohort.stacks)))
-
-
-def _add_to(survey: Survey, panel: Panel, rotated: Tensor, eps: float) -> None:
-    if panel.own.start != panel.rows.start:  # the rank that has a block's first row counts it
-        return
-    survey.slope.add_(slope(rotated, panel.moments, eps))
-    for side, total in enumerate(survey.grams):
-        if total is not None:
-            part = total if side else blocks_of(total, panel.rows)
-            part.add_(gram(rotated, total.shape[-1], side))
+def _new_surveys(cohort: Cohort) -> Sequence[Any]:
+    if not _surveyed_steps(cohort):
+        return cohort.split(None)
+    slopes, squares = (cohort.split(torch.zeros_like(cohort.scalars.rate)) for _ in range(2))
+    grams = (stack.covariance.each(torch.zeros_like) for stack in cohort.stacks)
+    is_due = cohort.states[0]["step"] in ALIGNMENT_STEPS and cohort.group["pretrained"] is not False
+    alignments = cohort.scalars.rate.new_zeros(len(cohort.params), 2, 1) if is_due else None
+    return list(map(Survey, slopes, squares, grams, cohort.split(alignments)))
 
 
-def _learn_from(cohort: Cohort, surveys: Sequence[Survey], skip: Tensor | None) -> None:
+def _learn_from(
+    cohort: Cohort, surveys: Sequence[Survey], norms: Tensor, skip: Tensor | None
+) -> None:
     for stack, survey in zip(cohort.stacks, surveys, strict=True):
-        for covariance, sample in zip(stack.blocks(COVARIANCES), survey.grams, strict=True):
+        for covariance, sample in zip(stack.covariance, survey.grams, strict=True):
             if covariance is not None and sample is not None:
                 kept = sample if skip is None else torch.where(skip, covariance, sample)
                 covariance.lerp_(kept, COVARIANCE_WEIGHT)
-    slopes = torch.cat([survey.slope for survey in surveys])
-    if skip is not None:
-        slopes.masked_fill_(skip, 0)
-    learn(cohort.scalars, slopes, _surveyed_steps(cohort), lr_of(cohort.group))
+    steps, slopes = _surveyed_steps(cohort), torch.cat([survey.slope for survey in surveys])
+    follow_peak(norms, cohort.scalars, steps)
+    slopes = slopes if skip is None else slopes.masked_fill_(skip, 0)
+    learn(cohort.scalars, slopes, steps, lr_of(cohort.group))
+    if alignments := [each.alignment for each in surveys if each.alignment is not None]:
+        joined = torch.cat(alignments)
+        note_normalised(cohort.scalars, joined if skip is None else joined.masked_fill_(skip, 0))
     rms = (torch.cat([each.weight_squares for each in surveys]) / cohort.geometry.entries).sqrt_()
     set_rate(cohort.scalars, rms, cohort.geometry, cohort.group["pretrained"])
