@@ -11,7 +11,9 @@ from .state import Scalars
 
 # A gradient is clipped at this multiple of the peak, so that a spike cannot fill the moments.
 SPIKE = 10
-FLOOR = 10.0
+# Rounding in a rotation leaks into all of a block's entries, which Adam would magnify to the size
+# of the few that hold a gradient of low rank. So v has a floor this far above the leak.
+ABOVE_ROUNDING = 8
 
 
 class Moments(NamedTuple):
@@ -49,6 +51,23 @@ def rotated_adam(
     direction = torch.zeros_like(rotated)
     add_adam_direction(direction, rotated, *moments, beta, eps, skip)
     return basis(direction)
+
+
+def rounding_floor(basis: Rotation, covariance: Rotation, shape: tuple[int, int, int]) -> Tensor:
+    """The least v for a stack of this whole `shape`. It matters only under TF32.
+
+    The rounding is measured, as the distance of one block of the basis from an orthogonal matrix.
+    """
+    count, rows, columns = shape
+    sides = [pair for pair in zip(basis, covariance, strict=True) if pair[0] is not None]
+    blocks, grams = max(sides, key=lambda pair: pair[0].shape[-1])
+    block = blocks.unflatten(0, (count, -1))[:, 0]
+    error = block.mT @ block
+    error.diagonal(dim1=1, dim2=2).sub_(1)
+    mean_square = grams.diagonal(dim1=1, dim2=2).reshape(count, 1, -1).sum(2, True) / (
+        rows * columns
+    )
+    return ABOVE_ROUNDING**2 * error.square_().sum((1, 2), keepdim=True) * mean_square
 
 
 def slope(rotated: Tensor, moments: Moments, eps: float) -> Tensor:

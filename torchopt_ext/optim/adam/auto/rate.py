@@ -23,11 +23,11 @@ VECTOR = 0.1
 # A matrix that starts small tends to grow to He's RMS, but its smallness may be by design.
 MOST_ENLARGEMENT = 4
 # The change in the boost's logarithm a step. It grows only if 3 slopes in 4 are downhill.
-RISE, FALL = 0.1, 0.3
+RISE, FALL = 0.15, 0.45
 POWER = 3  # weights grow no faster than this power of the number of steps
 WARM_UP = 10  # steps, in which the averages fill and the bases settle
 DECAY_FROM = 1000  # then the rate falls as 1 / sqrt(t), so that a long run averages out its noise
-CREDIT = 1.2
+CREDIT = 1.8
 # Below this share of a random gradient's component along the weights, what is left is rounding.
 ORTHOGONAL = 0.1
 

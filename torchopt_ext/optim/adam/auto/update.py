@@ -8,14 +8,14 @@ from torch import Tensor
 
 from ...distributed import sum_
 from ..base import lr_of
-from . import direction as D
 from .apply import Move, apply, averaging_weight
 from .cohort import Cohort
-from .direction import change_basis, follow_peak, normaliser, rotated_adam, slope
+from .direction import change_basis, follow_peak, normaliser, rotated_adam, rounding_floor, slope
 from .eigenbasis import Rotation, add_grams, power_step
 from .rate import alignment, learn, note_normalised, set_rate
 from .shards import exchange, reduce_together
 from .stack import Sheet, Stack
+from .state import matrix_shape
 
 # Steps between surveys, and between refreshes of the bases. The first steps do both more often,
 # since they start from nothing.
@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     beta: float
     eps: float
     refresh: bool
+    surveyed_steps: int
     skip: Tensor | None
 
 
@@ -113,7 +114,7 @@ def _begin(cohort: Cohort, skip: Tensor | None) -> tuple[Settings, Move]:
         decay=rate * group["weight_decay"] if group["weight_decay"] else None,
         averaging=averaging_weight(scalars.updates) * on if group["average"] else None,
     )
-    return Settings(beta, float(group["eps"]) * D.FLOOR, refresh, skip), move
+    return Settings(beta, float(group["eps"]), refresh, _surveyed_steps(cohort), skip), move
 
 
 def _update_stack(
@@ -124,7 +125,7 @@ def _update_stack(
     grads: Mapping[Tensor, Tensor],
     settings: Settings,
 ) -> None:
-    beta, eps, refresh, skip = settings
+    beta, eps, refresh, surveyed_steps, skip = settings
     basis, change = stack.basis, None
     rotates = basis.rows is not None or basis.columns is not None
     if refresh and rotates:
@@ -133,6 +134,10 @@ def _update_stack(
     inverse = basis.each(lambda blocks: blocks.mT)
     if folded := rotates and len(stack.params) == 1:
         inverse = inverse.times(factor)  # which saves a pass over the gradient
+    floor = None
+    if surveyed_steps and rotates and skip is not None:  # a CPU has no TF32
+        shape = (len(stack.params), *matrix_shape(stack.params[0]))
+        floor = rounding_floor(basis, stack.covariance, shape).masked_fill_(skip, 0)
 
     for grad, moments, weights, blocks, own in stack.panels(grads):
         if change is not None:
@@ -145,6 +150,8 @@ def _update_stack(
         if survey is not None and survey.alignment is not None:
             rows = (grad if own is None else grad[:, own]) * factor
             survey.alignment.add_(alignment(weights.value.to(factor.dtype), rows))
+        if floor is not None:
+            moments.square.add_(floor, alpha=surveyed_steps * (1 - beta))
         direction = rotated_adam(rotated, moments, basis.narrowed(blocks), beta, eps, skip)
         moved = apply(weights, direction if own is None else direction[:, own], move, skip)
         if survey is not None:
