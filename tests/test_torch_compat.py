@@ -260,9 +260,9 @@ def test_the_fused_kernel_gives_adams_direction(skip):
     expected = given.clone()
     if not skip:
         expected[2], expected[3] = 0.9 * mean + 0.1 * grad, 0.9 * square + 0.1 * grad**2
-        expected[0] += expected[2] / (expected[3].sqrt() + 0.01)
+        expected[0] += expected[2] / 0.19 / ((expected[3] / 0.19).sqrt() + 0.01)
     flag = None if skip is None else torch.tensor(skip)
-    compat.add_adam_direction(total, grad, mean, square, 0.9, 0.01, flag)
+    compat.add_adam_direction(total, grad, mean, square, 0.9, 0.01, torch.tensor(2.0), flag)
     torch.testing.assert_close(given, expected)
 
 

@@ -158,13 +158,14 @@ def add_adam_direction(
     square: Tensor,
     beta: float,
     eps: float,
+    step: Tensor,
     skip: Tensor | None,
 ) -> None:
     """In one pass, update the moments and add m / (sqrt(v) + eps) to `total`, unless `skip`.
 
-    All four must be contiguous. The public `adam` costs several times as much on a small tensor.
+    All four must be contiguous, and `step`, for the bias correction, a float32 on their device. The
+    public `adam` costs several times as much on a small tensor.
     """
-    step = total.new_full((), torch.inf, dtype=torch.float32)  # at which bias correction is 1
     torch._fused_adamw_(
         [total],
         [grad],

@@ -268,7 +268,7 @@ class AutoAdam(AdamBase):
             for param in group["params"]:
                 if (state := self.state.get(param)) and migration.is_version_1(state):
                     fit_to(param, state, group["average"])
-                    migration.to_version_2(param, state, group["block_size"], group["pretrained"])
+                    migration.to_version_2(param, state, group)
                 elif not state and (param.requires_grad or param.grad is not None):
                     self.state[param] = new_state(param, group["block_size"])
                     fit_to(param, self.state[param], group["average"])

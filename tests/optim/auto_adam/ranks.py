@@ -12,6 +12,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
+from torch.distributed.tensor.debug import CommDebugMode
 
 from torchopt_ext import AutoAdam
 
@@ -92,6 +93,11 @@ def main(folder, rank):
         "hybrid": run(placer(DeviceMesh("cpu", [[0, 1, 2]]), Replicate(), Shard(0))),
         "bfloat16": run(by_three, torch.bfloat16),
     }
+    pair = build(place=by_three)
+    train(*pair, [0], by_three)
+    with CommDebugMode() as seen:
+        train(*pair, [1], by_three)
+    results["collectives"] = seen.get_total_counts()
     if rank < 2:
         results["two ranks"] = run(by_two)
         results["by columns"] = run(placer(two, Shard(1)))

@@ -49,3 +49,7 @@ def test_one_process_resumes_what_three_saved(folder, alone):
     ranks.resume(*pair, folder / "checkpoint")
     ranks.train(*pair, range(ranks.SAVED_AT, ranks.STEPS))
     assert_close(ranks.outcome(*pair), alone, 1e-9)
+
+
+def test_a_step_takes_three_collectives_for_any_number_of_tensors(folder):
+    assert torch.load(folder / "results.pt")["collectives"] == 3

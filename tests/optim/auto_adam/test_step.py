@@ -10,47 +10,66 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
+from tests.optim.auto_adam.helpers import (
+    DOUBLE,
+    descend,
+    feed,
+    noise,
+    regression,
+    rms,
+    trained_matrix,
+)
 from tests.optim.contract.table import assert_close, assert_same, flat
 from torchopt_ext import AutoAdam, PolyakAdam, Status
-from torchopt_ext.optim.adam.auto import stack
+from torchopt_ext.optim.adam.auto import eigenbasis, stack
 
-DOUBLE = torch.float64
 shapes = st.lists(st.integers(1, 9), min_size=0, max_size=4).map(tuple)
 quick = settings(max_examples=12)
 
 
-def feed(weights, grads, **options):
-    """Copies of `weights` after a step for each entry of `grads`, and their optimizer."""
-    params = [nn.Parameter(weight.clone()) for weight in weights]
-    optimizer = AutoAdam(params, **options)
-    for each in grads:
-        for param, grad in zip(params, each, strict=True):
-            param.grad = grad
-        optimizer.step()
-    return [param.detach() for param in params], optimizer
+@pytest.mark.parametrize(
+    ("shape", "share"), [((5, 8), 0.1), ((2, 32), 0.1 / 2), ((50, 200), 0.1 / 2**0.5)]
+)
+def test_without_rotation_or_feedback_it_is_adamw_at_a_share_of_the_weights(shape, share):
+    x = nn.Parameter(torch.randn(shape, dtype=DOUBLE))
+    signs = torch.randn(shape, dtype=DOUBLE).sign()  # so that the peak stays, and each slope is up
+    grads = [[(-1) ** t * signs * torch.rand(shape).add(1).clamp_max(1.1)] for t in range(18)]
+    options = {"lr": 0.5, "weight_decay": 0.2, "beta": 0.7, "eps": 1e-12}
+    (result,), ours = feed([x.detach()], grads, block_size=1, pretrained=False, **options)
+    peer, first = torch.optim.AdamW([x], betas=(0.7, 0.7), eps=1e-12, weight_decay=0.2), rms(x)
+    for t, (x.grad,) in enumerate(grads, 1):
+        peer.param_groups[0]["lr"] = 0.5 * min(t / 10, 1) * share * min(first, rms(x))
+        peer.step()
+    assert_close(result, x.detach(), 0.02 * share)
+    assert ours.report.step_size == pytest.approx(peer.param_groups[0]["lr"], rel=1e-2)
 
 
-def noise(weights, steps):
-    return [[torch.randn_like(weight) for weight in weights] for _ in range(steps)]
+def test_a_constant_gradient_gives_exactly_the_rate_that_is_reported():
+    x = torch.randn(6, 9, dtype=DOUBLE)
+    grads = [[torch.randn_like(x).sign()]] * 30
+    (before,), _ = feed([x], grads[1:], block_size=1, lr=0.3, eps=1e-12)
+    (after,), optimizer = feed([x], grads, block_size=1, lr=0.3, eps=1e-12)
+    assert rms(after - before) == pytest.approx(optimizer.report.step_size.item(), rel=1e-2)
 
 
-def rms(tensor):
-    return tensor.square().mean().sqrt().item()
+@pytest.mark.parametrize("rank", [0, 1, 5, 64])
+def test_cholesky_qr_matches_householder_in_float32(rank):
+    factor = torch.randn(8, 64, rank) * torch.logspace(0, -2, rank)
+    covariance, basis = factor @ factor.mT, torch.linalg.qr(torch.randn(8, 64, 64)).Q
+    trace = covariance.diagonal(dim1=1, dim2=2).sum(1)[:, None, None].clamp_min(1e-30)
+    image = (covariance / trace + eigenbasis.RIDGE * torch.eye(64)) @ basis
+    found, failed = eigenbasis.cholesky_qr(image)
+    assert not failed.any()
+    assert_close(found.mT @ found, torch.eye(64).expand(8, 64, 64), 1e-5)
+    cosines = (found.double() * torch.linalg.qr(image.double()).Q).sum(1).abs()
+    assert cosines.min() > 0.999
 
 
-def regression(dtype=torch.float32):
-    """A small network, and its loss on a function that it can learn."""
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 2)).to(dtype)
-    x = torch.randn(64, 4)
-    y = torch.stack([x[:, 0].sin(), x[:, 1] - x[:, 2] / 2], 1)
-    return model, lambda rows=slice(None): F.mse_loss(model(x[rows].to(dtype)).float(), y[rows])
-
-
-def descend(optimizer, loss, steps):
-    for _ in range(steps):
-        optimizer.step(loss)
-    return loss().item()
+def test_a_block_whose_factorisation_fails_keeps_its_basis():
+    covariance, basis = torch.rand(2, 4, 4), torch.eye(4).repeat(2, 1, 1)
+    covariance[0, 1, 1] = math.nan
+    eigenbasis.power_step(covariance, basis)
+    assert torch.equal(basis[0], torch.eye(4)) and not torch.equal(basis[1], torch.eye(4))
 
 
 def test_the_bases_become_the_eigenvectors_of_the_covariances():
@@ -132,20 +151,95 @@ def test_noise_does_not_blow_the_weights_up():
     assert rms(result) < 4  # a random walk; with steps of a tenth of the present RMS it is 100
 
 
-def trained_matrix(rows, columns):
-    """Random, plus the low-rank part that training leaves."""
-    return 0.1 * (torch.randn(rows, columns) + torch.randn(rows, 3) @ torch.randn(3, columns) / 3)
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_scale_of_the_loss_does_not_matter_in_float32(scale):
+    def run(scale):
+        model, loss = regression()
+        descend(AutoAdam(model.parameters()), lambda: scale * loss(), 30)
+        return flat(model.parameters())
+
+    assert_close(run(scale), run(1), 1e-2)
 
 
-def test_pretrained_slows_trained_tensors_more_than_new_ones():
-    new = [torch.randn(64, 100), torch.rand(10, 40) - 0.5, torch.zeros(64, 4)]
-    weights = [trained_matrix(64, 100), torch.ones(140), *new]
-    weights = [weight.double() for weight in weights]
-    grads = noise(weights, 1)
-    gentle, full = (feed(weights, grads, pretrained=flag)[0] for flag in (True, False))
-    ratios = [rms(a - x) / rms(b - x) for a, b, x in zip(gentle, full, weights, strict=True)]
-    assert ratios[0] < 0.05
-    assert ratios[1:] == pytest.approx([0.05, 0.2, 0.2, 0.2])
+@pytest.mark.parametrize("at", [0, 1, 5, 24])
+def test_one_huge_gradient_neither_cancels_nor_freezes(at):
+    model, loss = regression()
+    optimizer = AutoAdam(model.parameters())
+    descend(optimizer, loss, at)
+    descend(optimizer, lambda: 1e30 * loss(), 1)
+    assert optimizer.report.status is Status.RUNNING
+    assert descend(optimizer, loss, 80, cosine=True) < 0.005
+
+
+def test_cancelled_steps_are_counted_and_warn_once_when_the_state_is_saved(recwarn):
+    x = torch.ones(3)
+    _, optimizer = feed([x], [[x], [x * math.nan], [x], [x * math.inf], [x]])
+    assert not recwarn
+    optimizer.state_dict()
+    assert optimizer.report.details["cancelled_steps"] == 2
+    assert ["cancelled 2 steps" in str(each.message) for each in recwarn] == [True]
+
+
+@pytest.mark.parametrize("unscaled_first", [False, True])
+def test_a_grad_scaler_changes_nothing(unscaled_first):
+    def run(scaler):
+        model, loss = regression()
+        optimizer = AutoAdam(model.parameters())
+        for _ in range(12):
+            optimizer.zero_grad()
+            scaler.scale(loss()).backward()
+            if unscaled_first:
+                scaler.unscale_(optimizer)
+            scaler.step(optimizer)
+            scaler.update()
+        assert not optimizer._step_supports_amp_scaling  # or Lightning would refuse to clip
+        return flat(model.parameters()), optimizer.report.grad_norm
+
+    growing = torch.amp.GradScaler("cpu", growth_interval=2)
+    assert_close(run(growing), run(torch.amp.GradScaler("cpu", enabled=False)), 1e-5)
+
+
+@pytest.mark.slow
+def test_compiling_the_step_makes_few_graphs_and_changes_nothing():
+    graphs, weights = [], [torch.randn(4, 6), torch.randn(5)]
+    grads = noise(weights, 24)
+    params, optimizer = feed(weights, [])
+    step = torch.compile(optimizer.step, backend=lambda graph, _: graphs.append(graph) or graph)
+    for each in grads:
+        for param, grad in zip(optimizer.param_groups[0]["params"], each, strict=True):
+            param.grad = grad
+        step()
+    assert len(graphs) <= 2
+    assert_same(params, feed(weights, grads)[0])
+
+
+def test_a_loaded_state_is_not_copied_until_it_changes():
+    weights = [torch.randn(400, 400)]
+    grads = noise(weights, 2)
+    params, first = feed(weights, grads[:1])
+    saved, (_, resumed) = copy.deepcopy(first.state_dict()), feed(params, [])
+    resumed.load_state_dict(saved)
+    (param, state), kept = *resumed.state.items(), saved["state"][0]["exp_avg"]
+    assert state["exp_avg"].data_ptr() == kept.data_ptr()
+    before, param.grad = kept.clone(), grads[1][0]
+    resumed.step()
+    assert_same(kept, before)
+    assert_same([param.detach()], feed(weights, grads)[0])
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (400, 400)])
+def test_state_that_is_moved_through_data_is_still_saved(shape):
+    weights = [torch.randn(shape), torch.randn(shape)]
+    grads = noise(weights, 4)
+    _, optimizer = feed(weights, grads[:2])
+    for state in optimizer.state.values():
+        for value in filter(torch.is_tensor, state.values()):
+            value.data = value.data.clone()
+    for each in grads[2:]:
+        for param, grad in zip(optimizer.state, each, strict=True):
+            param.grad = grad
+        optimizer.step()
+    assert_same(optimizer.state_dict()["state"], feed(weights, grads)[1].state_dict()["state"])
 
 
 def test_a_small_lr_warns():
@@ -159,7 +253,8 @@ def test_a_cycle_with_a_small_peak_warns_once(cls, peak, expected, recwarn):
     model, loss = regression()
     optimizer = cls(model.parameters())
     torch.optim.lr_scheduler.OneCycleLR(optimizer, peak, total_steps=10)
-    descend(optimizer, loss, 3)
+    for _ in range(3):
+        optimizer.step(loss)
     assert sum("max_lr=1." in str(warning.message) for warning in recwarn) == expected
 
 

@@ -201,7 +201,7 @@ class AdamBase(BaseOptimizer):
                 {param: self.state[param] for param in group["params"] if param.grad is not None},
                 lr=lr_of(group) if scale is None else lr_of(group) * scale,
                 skip=skip,
-                beta=group["momentum" if "max_momentum" in group else "beta"],  # is it cycled?
+                beta=beta_of(group),
                 eps=group["eps"],
                 weight_decay=group["weight_decay"],
                 maximize=bool(group["maximize"]),
@@ -242,6 +242,11 @@ class AdamBase(BaseOptimizer):
                 )
             tensor.copy_(saved[name])
         return state
+
+
+def beta_of(group: dict[str, Any]) -> Any:
+    """`OneCycleLR` and `CyclicLR` cycle it as the momentum."""
+    return group["momentum" if "max_momentum" in group else "beta"]
 
 
 def lr_of(group: dict[str, Any]) -> Any:

@@ -9,7 +9,7 @@ from ...distributed import local
 from ..update import real
 from .state import State
 
-# The average gives the weights of step t the weight t^5, so it spans the last quarter or so of a run.
+# Step t has a weight of t^5 in the average, which so spans about the last quarter of a run.
 AVERAGE_POWER = 6
 
 

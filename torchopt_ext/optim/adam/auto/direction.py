@@ -23,6 +23,13 @@ class Moments(NamedTuple):
     square: Tensor
 
 
+class AdamOptions(NamedTuple):
+    beta: float
+    eps: float
+    updates: Tensor  # with this one, for the bias correction
+    skip: Tensor | None  # if true, the moments stay as they are and the direction is zero
+
+
 def normaliser(norms: Tensor, scalars: Scalars) -> Tensor:
     """The factors that put gradients with these max-norms in units of their peak.
 
@@ -41,15 +48,10 @@ def follow_peak(norms: Tensor, scalars: Scalars, steps: int) -> None:
     torch.where(seen, clipped, last, out=last)
 
 
-def rotated_adam(
-    rotated: Tensor, moments: Moments, basis: Rotation, beta: float, eps: float, skip: Tensor | None
-) -> Tensor:
-    """Add a rotated gradient to the moments, and return m / (sqrt(v) + eps), rotated back.
-
-    If the 0-d `skip` is true, the moments stay as they are and the direction is zero.
-    """
+def rotated_adam(rotated: Tensor, moments: Moments, basis: Rotation, adam: AdamOptions) -> Tensor:
+    """Add a rotated gradient to the moments, and return m / (sqrt(v) + eps), rotated back."""
     direction = torch.zeros_like(rotated)
-    add_adam_direction(direction, rotated, *moments, beta, eps, skip)
+    add_adam_direction(direction, rotated, *moments, *adam)
     return basis(direction)
 
 

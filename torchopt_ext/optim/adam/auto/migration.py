@@ -1,9 +1,12 @@
 """AutoAdam's state of format version 1, which is kept as it was loaded until the next step."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ...distributed import is_sharded, local, max_
+from ..base import beta_of
 from .direction import Moments, change_basis
 from .eigenbasis import Rotation
 from .rate import Geometry, least_rate, schedule
@@ -22,7 +25,6 @@ from .state import (
 
 ADDED_IN_2 = (
     "updates",
-    "bias",
     "peak",
     "last_norm",
     "among_trained",
@@ -49,31 +51,31 @@ def shapes_in_1(param: Tensor, block_size: int) -> dict[str, tuple[int, ...]]:
     return found | dict.fromkeys(("initial_rms", "trained", "rate"), (1, 1))
 
 
-def to_version_2(param: Tensor, state: State, block_size: int, pretrained: bool | None) -> None:
-    """Version 1 kept the moments in the gradient's own units, and the covariances unrotated.
+def to_version_2(param: Tensor, state: State, group: dict[str, Any]) -> None:
+    """Version 1 kept the moments unbiased and in absolute units, and the covariances unrotated.
 
     The boost starts where it gives the rate that was saved, so that the step does not jump.
     """
     if matrix_shape_in_1(param) != matrix_shape(param):
-        _restart_rotation(param, state, block_size)
+        _restart_rotation(param, state, group["block_size"])
     shard, rate, steps = shard_of(param), state["rate"], state["step"]
     largest = torch.cat([shard.read(state["exp_avg_sq"]).flatten(), rate.new_zeros(1)]).max()
     peak = max_(largest.sqrt(), shard.groups)
     unit = torch.where(peak > 0, peak, 1)
     for name, power in zip(MOMENTS, (1, 2), strict=True):
-        local(state[name]).div_(unit**power)
+        local(state[name]).div_(unit**power).mul_(1 - beta_of(group) ** steps)
     for basis, covariance in zip(BASES, COVARIANCES, strict=True):
         if basis in state:
             state[covariance] = state[basis].mT @ (state[covariance] / unit**2) @ state[basis]
 
     state.pop("mean_square", None)
-    numbers = {"updates": steps, "bias": 0, "among_trained": 0, "log_boost": 0}
+    numbers = {"updates": steps, "among_trained": 0, "log_boost": 0}
     numbers["normalised"] = min(steps, 1)
     state |= {name: torch.full_like(rate, number) for name, number in numbers.items()}
     state |= {name: peak.expand_as(rate).clone() for name in ("peak", "last_norm")}
     if steps:
         scalars = Scalars(*(state[name][None] for name in Scalars._fields))
-        given = scalars, scalars.initial_rms, Geometry.of([param], rate), pretrained
+        given = scalars, scalars.initial_rms, Geometry.of([param], rate), group["pretrained"]
         scalars.normalised.copy_(rate > least_rate(*given) / 2)  # only the rate shows it
         state["log_boost"] = (rate / least_rate(*given)[0]).log().clamp_min(0)
         rate *= schedule(state["updates"] + 1)

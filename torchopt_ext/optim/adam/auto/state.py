@@ -24,7 +24,6 @@ class Scalars(NamedTuple):
 
     Attributes:
         updates: The steps that were not cancelled.
-        bias: The weight that the moments still give to their initial zeros.
         peak: The gradient's largest recent max-norm.
         last_norm: The last max-norm that was surveyed.
         initial_rms: The weights' RMS before their first step.
@@ -36,7 +35,6 @@ class Scalars(NamedTuple):
     """
 
     updates: Tensor
-    bias: Tensor
     peak: Tensor
     last_norm: Tensor
     initial_rms: Tensor

@@ -1,16 +1,24 @@
 """One step of AutoAdam: a single pass over each panel, between a few collectives."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...distributed import sum_
-from ..base import lr_of
+from ..base import beta_of, lr_of
 from .apply import Move, apply, averaging_weight
 from .cohort import Cohort
-from .direction import change_basis, follow_peak, normaliser, rotated_adam, rounding_floor, slope
+from .direction import (
+    AdamOptions,
+    change_basis,
+    follow_peak,
+    normaliser,
+    rotated_adam,
+    rounding_floor,
+    slope,
+)
 from .eigenbasis import Rotation, add_grams, power_step
 from .rate import alignment, learn, note_normalised, set_rate
 from .shards import exchange, reduce_together
@@ -22,7 +30,6 @@ from .state import matrix_shape
 SURVEY_EVERY, REFRESH_EVERY = 4, 20
 COVARIANCE_WEIGHT = 0.1  # of a new survey, so that a covariance spans two refreshes
 ALIGNMENT_STEPS = (1, 4, 20, 100)  # a GradScaler may cancel the first, or a gradient be zero
-AGE = 0.5
 
 
 class Survey(NamedTuple):
@@ -37,11 +44,9 @@ class Survey(NamedTuple):
 class Settings(NamedTuple):
     """What all panels of a cohort share in one step."""
 
-    beta: float
-    eps: float
+    adam: AdamOptions
     refresh: bool
-    surveyed_steps: int
-    skip: Tensor | None
+    surveyed_steps: int  # for how many steps this one's survey stands; 0 if it has none
 
 
 def update(
@@ -65,17 +70,17 @@ def update(
     rates, surveyed = [], []
     for cohort, norm in zip(cohorts, norms, strict=True):
         settings, move = _begin(cohort, None if skip is None else skip.to(norm.device))
-        norm = norm if settings.skip is None else norm.masked_fill(settings.skip, 0)
+        norm = norm if settings.adam.skip is None else norm.masked_fill(settings.adam.skip, 0)
         factors = normaliser(norm, cohort.scalars)
         if loss_scale is not None:
             factors /= loss_scale.to(factors.device)
-        surveys = _new_surveys(cohort)
+        surveys = _new_surveys(cohort) if settings.surveyed_steps else cohort.split(None)
         moves = map(Move, *map(cohort.split, move))
         for each in zip(cohort.stacks, cohort.split(factors), moves, surveys, strict=True):
             _update_stack(*each, grads, settings)
         rates.append(move.rate)
-        if _surveyed_steps(cohort):
-            surveyed.append((cohort, surveys, norm, settings.skip))
+        if settings.surveyed_steps:
+            surveyed.append((cohort, surveys, norm, settings))
 
     sums = (
         (total, stack.groups)
@@ -91,30 +96,29 @@ def update(
 
 
 def _begin(cohort: Cohort, skip: Tensor | None) -> tuple[Settings, Move]:
-    """Advance a cohort's counts, and work out what its step needs."""
+    """Advance a cohort's counts, and work out what its step needs.
+
+    The host's count only says when to survey and to refresh, so it may include cancelled steps.
+    """
     group, scalars = cohort.group, cohort.scalars
     done = cohort.states[0]["step"]
     for state in cohort.states:
         state["step"] = done + 1
     if done == 0:
-        scalars.bias.fill_(skip is not None)
         set_rate(scalars, scalars.initial_rms, cohort.geometry, group["pretrained"])
-    beta = group["momentum" if "max_momentum" in group else "beta"]  # is it cycled?
-    beta = min(float(beta), 1 - (done + 1) ** -AGE)  # early gradients go stale sooner
-    refresh = done.bit_count() == 1 if done < REFRESH_EVERY else done % REFRESH_EVERY == 0
-
     on = 1 if skip is None else (~skip).to(scalars.rate.dtype)
     scalars.updates.add_(on)
-    rate = corrected = scalars.rate * (lr_of(group) * on)
-    if skip is not None:  # beta then rises with the cancelled steps too, which leaves a bias
-        scalars.bias.mul_(1 - (1 - beta) * on)
-        corrected = rate * (1 - scalars.bias).clamp_min_(1 - beta).rsqrt_()
+    rate = scalars.rate * (lr_of(group) * on)
     move = Move(
-        rate=-corrected if group["maximize"] else corrected,
+        rate=-rate if group["maximize"] else rate,
         decay=rate * group["weight_decay"] if group["weight_decay"] else None,
         averaging=averaging_weight(scalars.updates) * on if group["average"] else None,
     )
-    return Settings(beta, float(group["eps"]), refresh, _surveyed_steps(cohort), skip), move
+    adam = AdamOptions(float(beta_of(group)), float(group["eps"]), scalars.updates[0].float(), skip)
+    if done < REFRESH_EVERY:
+        return Settings(adam, refresh=done.bit_count() == 1, surveyed_steps=1), move
+    surveyed_steps = SURVEY_EVERY * ((done + 1) % SURVEY_EVERY == 0)
+    return Settings(adam, done % REFRESH_EVERY == 0, surveyed_steps), move
 
 
 def _update_stack(
@@ -125,7 +129,8 @@ def _update_stack(
     grads: Mapping[Tensor, Tensor],
     settings: Settings,
 ) -> None:
-    beta, eps, refresh, surveyed_steps, skip = settings
+    adam, refresh, surveyed_steps = settings
+    skip = adam.skip
     basis, change = stack.basis, None
     rotates = basis.rows is not None or basis.columns is not None
     if refresh and rotates:
@@ -145,29 +150,21 @@ def _update_stack(
         rotated = inverse.narrowed(blocks)(grad.to(factor.dtype) if folded else grad * factor)
         rotated = rotated.contiguous()
         if survey is not None and not (own and own.start):  # a block counts where it begins
-            survey.slope.add_(slope(rotated, moments, eps))
+            survey.slope.add_(slope(rotated, moments, adam.eps))
             add_grams(survey.grams.narrowed(blocks), rotated)
         if survey is not None and survey.alignment is not None:
             rows = (grad if own is None else grad[:, own]) * factor
             survey.alignment.add_(alignment(weights.value.to(factor.dtype), rows))
         if floor is not None:
-            moments.square.add_(floor, alpha=surveyed_steps * (1 - beta))
-        direction = rotated_adam(rotated, moments, basis.narrowed(blocks), beta, eps, skip)
+            moments.square.add_(floor, alpha=surveyed_steps * (1 - adam.beta))
+        direction = rotated_adam(rotated, moments, basis.narrowed(blocks), adam)
         moved = apply(weights, direction if own is None else direction[:, own], move, skip)
         if survey is not None:
             norms = torch.linalg.vector_norm(moved, dim=(1, 2), keepdim=True)
             survey.weight_squares.addcmul_(norms, norms)
 
 
-def _surveyed_steps(cohort: Cohort) -> int:
-    """For how many steps this one's survey stands; 0 if it has none."""
-    step = cohort.states[0]["step"]
-    return 1 if step <= REFRESH_EVERY else SURVEY_EVERY * (step % SURVEY_EVERY == 0)
-
-
-def _new_surveys(cohort: Cohort) -> Sequence[Any]:
-    if not _surveyed_steps(cohort):
-        return cohort.split(None)
+def _new_surveys(cohort: Cohort) -> Sequence[Survey]:
     slopes, squares = (cohort.split(torch.zeros_like(cohort.scalars.rate)) for _ in range(2))
     grams = (stack.covariance.each(torch.zeros_like) for stack in cohort.stacks)
     is_due = cohort.states[0]["step"] in ALIGNMENT_STEPS and cohort.group["pretrained"] is not False
@@ -176,14 +173,15 @@ def _new_surveys(cohort: Cohort) -> Sequence[Any]:
 
 
 def _learn_from(
-    cohort: Cohort, surveys: Sequence[Survey], norms: Tensor, skip: Tensor | None
+    cohort: Cohort, surveys: Sequence[Survey], norms: Tensor, settings: Settings
 ) -> None:
+    steps, skip = settings.surveyed_steps, settings.adam.skip
     for stack, survey in zip(cohort.stacks, surveys, strict=True):
         for covariance, sample in zip(stack.covariance, survey.grams, strict=True):
             if covariance is not None and sample is not None:
                 kept = sample if skip is None else torch.where(skip, covariance, sample)
                 covariance.lerp_(kept, COVARIANCE_WEIGHT)
-    steps, slopes = _surveyed_steps(cohort), torch.cat([survey.slope for survey in surveys])
+    slopes = torch.cat([survey.slope for survey in surveys])
     follow_peak(norms, cohort.scalars, steps)
     slopes = slopes if skip is None else slopes.masked_fill_(skip, 0)
     learn(cohort.scalars, slopes, steps, lr_of(cohort.group))
