@@ -30,18 +30,21 @@ quick = settings(max_examples=12)
 @pytest.mark.parametrize(
     ("shape", "share"), [((5, 8), 0.1), ((2, 32), 0.1 / 2), ((50, 200), 0.1 / 2**0.5)]
 )
-def test_without_rotation_or_feedback_it_is_adamw_at_a_share_of_the_weights(shape, share):
-    x = nn.Parameter(torch.randn(shape, dtype=DOUBLE))
-    signs = torch.randn(shape, dtype=DOUBLE).sign()  # so that the peak stays, and each slope is up
-    grads = [[(-1) ** t * signs * torch.rand(shape).add(1).clamp_max(1.1)] for t in range(18)]
-    options = {"lr": 0.5, "weight_decay": 0.2, "beta": 0.7, "eps": 1e-12}
-    (result,), ours = feed([x.detach()], grads, block_size=1, pretrained=False, **options)
-    peer, first = torch.optim.AdamW([x], betas=(0.7, 0.7), eps=1e-12, weight_decay=0.2), rms(x)
-    for t, (x.grad,) in enumerate(grads, 1):
-        peer.param_groups[0]["lr"] = 0.5 * min(t / 10, 1) * share * min(first, rms(x))
-        peer.step()
-    assert_close(result, x.detach(), 0.02 * share)
-    assert ours.report.step_size == pytest.approx(peer.param_groups[0]["lr"], rel=1e-2)
+def test_without_rotation_or_boost_it_is_the_formula(shape, share):
+    x = torch.randn(shape, dtype=DOUBLE)
+    grads = [
+        [(-1) ** t * (1 + torch.rand_like(x)).clamp_max(1.5)] for t in range(20)
+    ]  # no slope falls
+    options = {"lr": 0.5, "weight_decay": 0.2, "beta": 0.7, "eps": 1e-3}
+    (result,), _ = feed([x], grads, block_size=1, pretrained=False, **options)
+    m = v = mass = 0
+    first = rms(x)
+    for t, (g,) in enumerate(grads, 1):
+        b = min(0.7, 1 - t**-0.5)
+        m, v, mass = b * m + g, b * v + g**2, b * mass + 1
+        rate = 0.5 * min(t / 10, 1) * share * min(first, rms(x))
+        x = x - rate * (m / mass / ((v / mass).sqrt() + 1e-3 * 1.5) + 0.2 * x)
+    assert_close(result, x, 1e-7)
 
 
 def test_a_constant_gradient_gives_exactly_the_rate_that_is_reported():

@@ -26,7 +26,7 @@ class Moments(NamedTuple):
 class AdamOptions(NamedTuple):
     beta: float
     eps: float
-    updates: Tensor  # with this one, for the bias correction
+    age: Tensor  # for the bias correction: the steps in which a plain average gets the same mass
     skip: Tensor | None  # if true, the moments stay as they are and the direction is zero
 
 
@@ -48,9 +48,17 @@ def follow_peak(norms: Tensor, scalars: Scalars, steps: int) -> None:
     torch.where(seen, clipped, last, out=last)
 
 
+def forgetting(updates: Tensor, beta: float, steps: int) -> Tensor:
+    """The factor on the moments that lowers beta to 1 - 1 / sqrt(t) for some steps.
+
+    Early gradients go stale sooner. The fused kernel takes beta from the host, which cannot know t.
+    """
+    return (1 - updates.rsqrt()).div_(beta).clamp_(0, 1).pow_(steps)
+
+
 def rotated_adam(rotated: Tensor, moments: Moments, basis: Rotation, adam: AdamOptions) -> Tensor:
     """Add a rotated gradient to the moments, and return m / (sqrt(v) + eps), rotated back."""
-    direction = torch.zeros_like(rotated)
+    direction = rotated.new_zeros(rotated.shape)
     add_adam_direction(direction, rotated, *moments, *adam)
     return basis(direction)
 

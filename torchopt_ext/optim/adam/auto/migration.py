@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...distributed import is_sharded, local, max_
-from ..base import beta_of
 from .direction import Moments, change_basis
 from .eigenbasis import Rotation
 from .rate import Geometry, least_rate, schedule
@@ -25,6 +24,7 @@ from .state import (
 
 ADDED_IN_2 = (
     "updates",
+    "mass",
     "peak",
     "last_norm",
     "among_trained",
@@ -52,7 +52,7 @@ def shapes_in_1(param: Tensor, block_size: int) -> dict[str, tuple[int, ...]]:
 
 
 def to_version_2(param: Tensor, state: State, group: dict[str, Any]) -> None:
-    """Version 1 kept the moments unbiased and in absolute units, and the covariances unrotated.
+    """Version 1 kept the moments in the gradient's own units, and the covariances unrotated.
 
     The boost starts where it gives the rate that was saved, so that the step does not jump.
     """
@@ -63,14 +63,14 @@ def to_version_2(param: Tensor, state: State, group: dict[str, Any]) -> None:
     peak = max_(largest.sqrt(), shard.groups)
     unit = torch.where(peak > 0, peak, 1)
     for name, power in zip(MOMENTS, (1, 2), strict=True):
-        local(state[name]).div_(unit**power).mul_(1 - beta_of(group) ** steps)
+        local(state[name]).div_(unit**power)
     for basis, covariance in zip(BASES, COVARIANCES, strict=True):
         if basis in state:
             state[covariance] = state[basis].mT @ (state[covariance] / unit**2) @ state[basis]
 
     state.pop("mean_square", None)
     numbers = {"updates": steps, "among_trained": 0, "log_boost": 0}
-    numbers["normalised"] = min(steps, 1)
+    numbers |= dict.fromkeys(("mass", "normalised"), min(steps, 1))
     state |= {name: torch.full_like(rate, number) for name, number in numbers.items()}
     state |= {name: peak.expand_as(rate).clone() for name in ("peak", "last_norm")}
     if steps:

@@ -22,12 +22,12 @@ MOST_CHANGE = 0.07  # the limit on a trained layer's rate times its number of in
 VECTOR = 0.1
 # A matrix that starts small tends to grow to He's RMS, but its smallness may be by design.
 MOST_ENLARGEMENT = 4
-# The change in the boost's logarithm a step. It grows only if 3 slopes in 4 are downhill.
-RISE, FALL = 0.15, 0.45
+# The change in the boost's logarithm a step: it grows only if over 3 slopes in 4 are downhill.
+RISE, FALL = 0.1, 0.3
+CREDIT = 1.2  # how far below 0 that logarithm may go, so that luck does not lengthen a step
 POWER = 3  # weights grow no faster than this power of the number of steps
 WARM_UP = 10  # steps, in which the averages fill and the bases settle
 DECAY_FROM = 1000  # then the rate falls as 1 / sqrt(t), so that a long run averages out its noise
-CREDIT = 1.8
 # Below this share of a random gradient's component along the weights, what is left is rounding.
 ORTHOGONAL = 0.1
 
@@ -84,7 +84,7 @@ def learn(scalars: Scalars, slope: Tensor, steps: int, lr: float | Tensor) -> No
 
     A step that a schedule has shortened on purpose is weaker evidence. A slope of 0 is none.
     """
-    rise = (schedule(scalars.updates) * lr).clamp_max_(1).mul_(RISE)
+    rise = (schedule(scalars.updates) * lr).clamp_max_(1).sqrt_().mul_(RISE)
     scalars.log_boost.addcmul_(rise.where(slope > 0, -FALL), slope != 0, value=steps)
 
 

@@ -24,6 +24,7 @@ class Scalars(NamedTuple):
 
     Attributes:
         updates: The steps that were not cancelled.
+        mass: The total weight of the gradients in the moments.
         peak: The gradient's largest recent max-norm.
         last_norm: The last max-norm that was surveyed.
         initial_rms: The weights' RMS before their first step.
@@ -35,6 +36,7 @@ class Scalars(NamedTuple):
     """
 
     updates: Tensor
+    mass: Tensor
     peak: Tensor
     last_norm: Tensor
     initial_rms: Tensor

@@ -18,14 +18,15 @@ DEVIATIONS = 6  # by which a trained matrix differs from a random one; most do b
 def looks_trained(matrix: Tensor) -> Tensor:
     """Whether the rows are more correlated than independent draws are.
 
-    For r random rows of length c, c times the mean squared cosine is 1, with a standard deviation
-    of 2 / r. It is lower for orthogonal rows, and NaN for a constant matrix.
+    For r random rows of length c, c - 1 times the mean squared correlation is 1, with a standard
+    deviation of 2 / r. It is lower for orthogonal rows, and constant rows add nothing to it.
     """
     rows, columns = matrix.shape
-    centred = matrix - matrix.mean()
+    shifted = matrix - matrix[:, :1]  # or rounding in the mean would leave a constant row something
+    centred = shifted - shifted.mean(1, keepdim=True)
     unit = (centred / torch.linalg.vector_norm(centred, dim=1, keepdim=True)).nan_to_num_()
-    cosines = (unit @ unit.T).triu_(1)
-    return cosines.square().sum() * 2 * columns / (rows * (rows - 1)) > 1 + DEVIATIONS * 2 / rows
+    mean_square = (unit @ unit.T).triu_(1).square().sum() / (rows * (rows - 1) / 2)
+    return (columns - 1) * mean_square > 1 + DEVIATIONS * 2 / rows
 
 
 def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tensor, State]) -> None:

@@ -1,5 +1,6 @@
 """One step of AutoAdam: a single pass over each panel, between a few collectives."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from .direction import (
     AdamOptions,
     change_basis,
     follow_peak,
+    forgetting,
     normaliser,
     rotated_adam,
     rounding_floor,
@@ -29,6 +31,7 @@ from .state import matrix_shape
 # since they start from nothing.
 SURVEY_EVERY, REFRESH_EVERY = 4, 20
 COVARIANCE_WEIGHT = 0.1  # of a new survey, so that a covariance spans two refreshes
+LEAST_BETA = 1e-9  # in place of 0, which has no logarithm
 ALIGNMENT_STEPS = (1, 4, 20, 100)  # a GradScaler may cancel the first, or a gradient be zero
 
 
@@ -47,6 +50,7 @@ class Settings(NamedTuple):
     adam: AdamOptions
     refresh: bool
     surveyed_steps: int  # for how many steps this one's survey stands; 0 if it has none
+    forgetting: Tensor | None
 
 
 def update(
@@ -114,11 +118,21 @@ def _begin(cohort: Cohort, skip: Tensor | None) -> tuple[Settings, Move]:
         decay=rate * group["weight_decay"] if group["weight_decay"] else None,
         averaging=averaging_weight(scalars.updates) * on if group["average"] else None,
     )
-    adam = AdamOptions(float(beta_of(group)), float(group["eps"]), scalars.updates[0].float(), skip)
     if done < REFRESH_EVERY:
-        return Settings(adam, refresh=done.bit_count() == 1, surveyed_steps=1), move
-    surveyed_steps = SURVEY_EVERY * ((done + 1) % SURVEY_EVERY == 0)
-    return Settings(adam, done % REFRESH_EVERY == 0, surveyed_steps), move
+        refresh, surveyed_steps = done.bit_count() == 1, 1
+    else:
+        refresh = done % REFRESH_EVERY == 0
+        surveyed_steps = SURVEY_EVERY * ((done + 1) % SURVEY_EVERY == 0)
+
+    beta, kept = max(float(beta_of(group)), LEAST_BETA), None
+    if surveyed_steps and done < (1 - beta) ** -2:
+        kept = forgetting(scalars.updates[0], beta, surveyed_steps)
+        kept = kept if skip is None else kept.masked_fill_(skip, 1)
+        scalars.mass.mul_(kept)
+    scalars.mass.add_((1 - scalars.mass) * ((1 - beta) * on))
+    age = (1 - scalars.mass[0]).log_().div_(math.log(beta)).float()
+    adam = AdamOptions(beta, float(group["eps"]), age, skip)
+    return Settings(adam, refresh, surveyed_steps, kept), move
 
 
 def _update_stack(
@@ -129,7 +143,7 @@ def _update_stack(
     grads: Mapping[Tensor, Tensor],
     settings: Settings,
 ) -> None:
-    adam, refresh, surveyed_steps = settings
+    adam, refresh, surveyed_steps, kept = settings
     skip = adam.skip
     basis, change = stack.basis, None
     rotates = basis.rows is not None or basis.columns is not None
@@ -155,6 +169,9 @@ def _update_stack(
         if survey is not None and survey.alignment is not None:
             rows = (grad if own is None else grad[:, own]) * factor
             survey.alignment.add_(alignment(weights.value.to(factor.dtype), rows))
+        if kept is not None:
+            for moment in moments:
+                moment.mul_(kept)
         if floor is not None:
             moments.square.add_(floor, alpha=surveyed_steps * (1 - adam.beta))
         direction = rotated_adam(rotated, moments, basis.narrowed(blocks), adam)
