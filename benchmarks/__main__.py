@@ -5,6 +5,8 @@ import sys
 
 SCRIPTS = [
     "training.no_sweep",
+    "training.no_schedule",
+    "training.step_counts",
     "training.sgd_sweep",
     "step_cost",
     "training.configs",

@@ -79,9 +79,7 @@ def train(task: Task, method: Method, seed: int) -> Run:
         return loss
 
     schedules = [LambdaLR(optimizer, multiplier) for optimizer in optimizers]
-    averages = hasattr(first, "eval") and first.defaults.get(
-        "average", True
-    )  # it is scored at its averaged weights
+    averages = hasattr(first, "eval") and first.defaults.get("average", True)
     if averages:
         first.train()
     start = time.process_time()
@@ -142,3 +140,22 @@ def sweep(
             return best, dict(sorted(tried.items()))
         tried |= {rate: result(name, method(rate)) for rate in missing}
         best = min(tried, key=error)
+
+
+def tuned(name: str, method: Callable[[float], Method] = adamw, start: float | None = None) -> Run:
+    best, runs = sweep(name, method, start)
+    return runs[best]
+
+
+def lead(name: str, ours: Run, theirs: Run) -> float:
+    """In points of accuracy, or in percent of their loss."""
+    gap = ours.test - theirs.test
+    return gap if TASKS[name].by_accuracy else -100 * gap / abs(theirs.test)
+
+
+def lead_cell(name: str, ours: Run, theirs: Run) -> str:
+    return f"{lead(name, ours, theirs):+.1f}" + (" points" if TASKS[name].by_accuracy else "%")
+
+
+def score_cell(name: str, run: Run) -> str:
+    return f"{run.test:.1f}%" if TASKS[name].by_accuracy else f"{run.test:#.4g}"

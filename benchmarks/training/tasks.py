@@ -61,7 +61,7 @@ EPOCH = 55_000 // 128
 REFERENCE = {
     "MLP, MNIST": classify("784-128-10 with ReLU", data.mnist, reference_mlp, steps=5 * EPOCH),
     "MLP, Fashion-MNIST": classify(
-        "784-128-10 with ReLU", data.fashion, reference_mlp, steps=5 * EPOCH, first_rate=3e-3
+        "784-128-10 with ReLU", data.fashion, reference_mlp, steps=5 * EPOCH, first_rate=0.01
     ),
 }
 # SGD, unlike Adam, does much better on these.
@@ -85,6 +85,7 @@ TUNED_ON = REFERENCE | {
         F.cross_entropy,
         600,
         8,
+        first_rate=0.03,
     ),
     "Vision transformer": classify(
         "Two post-norm layers of width 32, on MNIST",
@@ -99,6 +100,7 @@ TUNED_ON = REFERENCE | {
         models.RowReader,
         steps=600,
         batch=32,
+        first_rate=0.03,
     ),
     "Autoencoder": Task(
         "196-64-16-64-196, on Fashion-MNIST at 14 x 14",
@@ -107,6 +109,7 @@ TUNED_ON = REFERENCE | {
         F.binary_cross_entropy_with_logits,
         800,
         64,
+        first_rate=0.03,
     ),
     "Gaussian log-likelihood": Task(
         "An MLP predicts the mean and spread of a noisy random network",
@@ -177,7 +180,7 @@ TUNED_ON = REFERENCE | {
         data.brief_fashion,
         partial(models.from_timm, "resnet18.a1_in1k", pretrained=True),
         steps=100,
-        first_rate=3e-3,
+        first_rate=0.01,
         pretrained=True,
     ),
     "GPT-2, fine-tuned": Task(
@@ -226,7 +229,7 @@ HELD_OUT = {
         reference_mlp,
         loss=partial(F.cross_entropy, label_smoothing=0.5),
         steps=2 * EPOCH,
-        first_rate=3e-3,
+        first_rate=0.01,
     ),
     "Poisson regression": Task(
         "A tanh MLP predicts counts",
@@ -234,6 +237,7 @@ HELD_OUT = {
         partial(mlp, 16, 64, 64, 1, activation=nn.Tanh),
         F.poisson_nll_loss,
         800,
+        first_rate=0.03,
     ),
     "LSTM": Task(
         "64 units predict Python's built-in help",
@@ -250,6 +254,7 @@ HELD_OUT = {
         models.Mixer,
         steps=400,
         batch=32,
+        first_rate=0.03,
     ),
     "U-Net": Task(
         "Predicts the noise added to Fashion-MNIST at 14 x 14; its last layer starts at zero",
@@ -258,7 +263,7 @@ HELD_OUT = {
         F.mse_loss,
         400,
         16,
-        first_rate=3e-2,
+        first_rate=0.1,
     ),
     "Coordinate network": Task(
         "Four hidden layers map a position to an image's brightness",
@@ -306,6 +311,7 @@ HELD_OUT = {
         data.brief_fashion,
         partial(models.from_timm, "convnext_femto"),
         steps=150,
+        first_rate=0.003,
     ),
     "DINOv2, fine-tuned": classify_large(
         "`facebook/dinov2-small` with a new head, on Fashion-MNIST at 42 x 42",
@@ -313,7 +319,7 @@ HELD_OUT = {
         models.pretrained_vit,
         steps=60,
         batch=16,
-        first_rate=3e-5,
+        first_rate=1e-05,
         pretrained=True,
     ),
 }

@@ -40,7 +40,7 @@ def test_no_step_syncs_not_even_the_first(standin, device):
     with standin.watch() as seen:
         feed(weights, grads, average=True, weight_decay=0.1)
     assert not seen.syncs
-    assert not [op for op in seen.launches if "qr" in str(op)]
+    assert not [op for op in seen.launches if "linalg_qr" in str(op)]
 
 
 def test_a_grad_scaler_costs_no_sync(standin, device):

@@ -44,7 +44,70 @@ class _AutoRuntime(AdamRuntime):
 
 
 class AutoAdam(AdamBase):
-    """Adam for neural networks that needs no learning rate, no loss and no closure."""
+    """Adam that needs no learning rate, no loss and no closure, and with `average` no schedule.
+
+    The direction is Adam's, taken in the eigenbases L and R of running averages of G G' and G' G,
+    where G is a weight matrix's gradient. The length is a share of the size of that matrix, times
+    a boost that corrects it:
+
+        g    = L' G R
+        m, v = averages of g and g^2, which decay by min(beta, 1 - 1 / sqrt(t))
+        D    = L (m / (sqrt(v) + eps peak)) R'
+        rate = lr min(t / 10, 1, sqrt(1000 / t)) share size boost
+        W    = W - rate (D + weight_decay W)
+
+    - `size` is the RMS of W, at most what it was at the start. It is at least sqrt(2 / n), where n
+      is the longer side, or 4 times the initial RMS if that is less and not zero. A bias or a gain
+      has size 0.1 max(RMS, 1) and is not rotated.
+    - `share` is 0.1, times sqrt(min(100, 4 rows) / columns) if that is below 1. For a trained
+      tensor it is at most 0.01, and `share size` at most 0.07 / columns unless a batch norm
+      follows. A new matrix among trained ones gets a share of up to 0.02.
+    - `boost` is at least 1. Its logarithm rises by up to 0.1 a step while the loss still falls
+      along the last direction, and else falls by 0.3. It takes the rate to 0.1 max(initial RMS, 1)
+      at most, or to 3 / t of the rise in W's RMS, so weights grow no faster than t^3.
+    - `peak` is the largest recent max-norm of G, which decays as 1 / t. So the step shrinks with
+      a gradient that vanishes. A gradient above 10 times the peak is scaled down to that.
+
+    A convolution is a matrix with a row for each output channel, and a 3-D stack of experts one
+    with all their rows. L and R are block-diagonal, and are refreshed every 20 steps. A side longer
+    than 256 is rotated only if it is the shorter one. Rescaling the loss changes only rounding.
+
+    A NaN or infinite gradient cancels the step. No step syncs with the host, under a GradScaler
+    either. Half-precision parameters are updated in float32. A sparse gradient is made dense. It
+    works under DDP, FSDP2, tensor parallelism and, without `average`, `ZeroRedundancyOptimizer`.
+
+    The rotation is from Vyas et al., "SOAP" (arXiv 2409.11321), the single beta from Orvieto and
+    Gower (arXiv 2505.21829), and the rising beta and steps in proportion to the weights from
+    Shazeer and Stern, "Adafactor" (arXiv 1804.04235). The boost is a form of hypergradient descent.
+
+    Args:
+        params: Parameters, or groups of them.
+        lr: A multiplier on the step, for schedulers and groups. Leave it at 1.
+        pretrained: Whether the model has been trained already, so that it needs small steps. By
+            default a matrix counts as trained if its rows are more correlated than random ones,
+            and the model if most of its weights do. With True, matrices that look new are still
+            told from the rest. With False, everything gets the steps of a new model.
+        average: Whether to keep an average of the weights, in at least float32, which takes the
+            place of a schedule. Step t has the weight t^5 in it. `eval` puts it into the model,
+            and `train` takes it out again.
+        weight_decay: Decoupled, as in AdamW, with each tensor's rate as the learning rate.
+        maximize: Whether to climb instead.
+        beta: The decay of m and v. `OneCycleLR` and `CyclicLR` cycle it as the momentum.
+        eps: The least value of the denominator, as a share of the gradient's peak.
+        block_size: The length of the blocks of L and R; each side takes its nearest divisor. Time
+            and the memory for the bases grow with it. 1 turns the rotation off.
+
+    Example:
+        >>> model, x = torch.nn.Linear(2, 1), torch.eye(2)
+        >>> optimizer = AutoAdam(model.parameters(), average=True)
+        >>> for _ in range(200):
+        ...     optimizer.zero_grad()
+        ...     (model(x) - 3).square().mean().backward()
+        ...     optimizer.step()
+        >>> optimizer.eval()
+        >>> model(x).detach().round().flatten()
+        tensor([3., 3.])
+    """
 
     _name = "AutoAdam"
     _rules: ClassVar[Mapping[str, Rule]] = {

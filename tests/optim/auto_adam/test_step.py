@@ -31,6 +31,7 @@ quick = settings(max_examples=12)
     ("shape", "share"), [((5, 8), 0.1), ((2, 32), 0.1 / 2), ((50, 200), 0.1 / 2**0.5)]
 )
 def test_without_rotation_or_boost_it_is_the_formula(shape, share):
+    """The gradients alternate in sign, which earns no boost, and keep their peak."""
     x = torch.randn(shape, dtype=DOUBLE)
     grads = [
         [(-1) ** t * (1 + torch.rand_like(x)).clamp_max(1.5)] for t in range(20)
@@ -164,6 +165,7 @@ def test_the_scale_of_the_loss_does_not_matter_in_float32(scale):
     assert_close(run(scale), run(1), 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [0, 1, 5, 24])
 def test_one_huge_gradient_neither_cancels_nor_freezes(at):
     model, loss = regression()

@@ -13,7 +13,7 @@ from .state import Scalars
 SPIKE = 10
 # Rounding in a rotation leaks into all of a block's entries, which Adam would magnify to the size
 # of the few that hold a gradient of low rank. So v has a floor this far above the leak.
-ABOVE_ROUNDING = 8
+ABOVE_ROUNDING = 12
 
 
 class Moments(NamedTuple):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...distributed import is_sharded, local, max_
+from ..base import beta_of
 from .direction import Moments, change_basis
 from .eigenbasis import Rotation
 from .rate import Geometry, least_rate, schedule
@@ -62,15 +63,17 @@ def to_version_2(param: Tensor, state: State, group: dict[str, Any]) -> None:
     largest = torch.cat([shard.read(state["exp_avg_sq"]).flatten(), rate.new_zeros(1)]).max()
     peak = max_(largest.sqrt(), shard.groups)
     unit = torch.where(peak > 0, peak, 1)
+    weight = 1 - beta_of(group)  # which each gradient now has, however low beta is at first
+    mass = weight / max(weight, steps**-0.5) if steps else 0
     for name, power in zip(MOMENTS, (1, 2), strict=True):
-        local(state[name]).div_(unit**power)
+        local(state[name]).div_(unit**power).mul_(mass)
     for basis, covariance in zip(BASES, COVARIANCES, strict=True):
         if basis in state:
             state[covariance] = state[basis].mT @ (state[covariance] / unit**2) @ state[basis]
 
     state.pop("mean_square", None)
     numbers = {"updates": steps, "among_trained": 0, "log_boost": 0}
-    numbers |= dict.fromkeys(("mass", "normalised"), min(steps, 1))
+    numbers |= {"mass": mass, "normalised": min(steps, 1)}
     state |= {name: torch.full_like(rate, number) for name, number in numbers.items()}
     state |= {name: peak.expand_as(rate).clone() for name in ("peak", "last_norm")}
     if steps:
