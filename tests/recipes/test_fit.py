@@ -70,6 +70,16 @@ def test_the_auto_adam_config_scores_and_saves_the_average_with_no_schedule(run,
     assert logged != pytest.approx(loss_of(cli.model, splits.val), rel=1e-3)
 
 
+def test_refreshing_batchnorm_for_the_average_reaches_no_logged_figure(run, scalars, tiny):
+    job = "fit --config auto_adam --model CNN --model.channels 1 --anneal false"
+    averaged, plain = (
+        scalars(run(job, tiny, "--trainer.max_epochs=3", f"--optimizer.average={on}").folder)
+        for on in ("true", "false")
+    )
+    assert averaged["train/closure_calls"] == {0: 1, 1: 2, 2: 3}
+    assert averaged["train/loss"] == plain["train/loss"]
+
+
 @pytest.mark.parametrize(
     "more", ["--optimizer.average false", "--optimizer AdamW", "--anneal true"]
 )
