@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Python compiles only the modules that get imported, which are few of those installed.
-PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+# Or each worker and subprocess compiles the package and the tests again.
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 DEVICE_TESTS := --ignore tests/clients --ignore tests/recipes

@@ -98,7 +98,7 @@ class ExactResume(Callback):
         self._generator: Tensor | None = None
 
     def on_save_checkpoint(self, trainer: Trainer, model: LightningModule, saved: Any) -> None:
-        states = trainer.strategy.all_gather(torch.get_rng_state().to(model.device))
+        states = trainer.strategy.all_gather(torch.get_rng_state().to(trainer.strategy.root_device))
         saved["generators"] = states.view(trainer.world_size, -1).cpu()
 
     def on_load_checkpoint(self, trainer: Trainer, model: LightningModule, saved: Any) -> None:
