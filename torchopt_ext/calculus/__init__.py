@@ -100,6 +100,7 @@ def taylor(f: Callable[[Tensor], Tensor], center: Any, *, order: int = 2) -> Tay
 
 def _jacobian(f: Callable[[Tensor], tuple[Tensor, Any]], x: Tensor) -> tuple[Tensor, Any]:
     """`jacrev(f, has_aux=True)(x)`, which torch 2.7 cannot nest under a default device."""
+    merged = False
 
     def noting_the_graph(x: Tensor) -> tuple[Tensor, Any]:
         nonlocal merged
@@ -107,7 +108,6 @@ def _jacobian(f: Callable[[Tensor], tuple[Tensor, Any]], x: Tensor) -> tuple[Ten
         merged = can_merge_passes(y)
         return y, aux
 
-    merged = False
     y, pull_back, *aux = torch.func.vjp(noting_the_graph, x, has_aux=True)
     units = torch.eye(y.numel(), dtype=y.dtype, device=y.device).view(y.numel(), *y.shape)
     rows = (

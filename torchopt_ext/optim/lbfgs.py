@@ -105,7 +105,7 @@ class LBFGS(SearchOptimizer):
         weight_decay: Adds `weight_decay / 2` times the parameters' squared norm to the loss.
         maximize: Maximize the closure's value instead.
         max_memory: The most bytes that the history may take; a larger one raises an error. None
-            means all of the device's memory.
+            means the device's memory, or what `ulimit` or a container leaves of it.
 
     Example:
         >>> import torch

@@ -243,7 +243,7 @@ def newton_system(
         max_iter: The most iterations, of both methods together. By default Newton's has 2000, of
             which 100 may be damped or gain nothing, and `least_squares` has 1000.
         max_memory: Raise an error at the start if the Jacobians would need more bytes than this.
-            By default it is the device's whole memory.
+            By default it is the device's memory, or what `ulimit` or a container leaves of it.
 
     Returns:
         `x`, twice differentiable with respect to all that f depends on, by dx = -J^-1 df. The

@@ -135,7 +135,7 @@ def least_squares(
         tolerance_grad: Stop when no entry of J'r is larger, apart from those that a bound holds.
         tolerance_change: Stop when an undamped step would change no parameter by more.
         max_memory: Raise an error at the start if the Jacobians would need more bytes than this.
-            By default it is the device's whole memory.
+            By default it is the device's memory, or what `ulimit` or a container leaves of it.
 
     Example:
         >>> t = torch.linspace(0, 2, 5, dtype=torch.float64)
