@@ -262,6 +262,21 @@ def test_weight_norm_gives_the_hessian_of_its_formula(row):
     assert_close(run(error), run(by_formula))
 
 
+@pytest.mark.cpu_only
+@second_order
+def test_cdist_gives_the_hessian_of_its_formula_though_vmap_gets_it_wrong(row):
+    points = batch()[0]
+
+    def run(distances):
+        x = points[:2].add(0.3).requires_grad_()
+        row([x], line_search="none").step(lambda: distances(x).sum())
+        return x.detach()
+
+    with warnings.catch_warnings(action="ignore"):  # older torch has no second derivative of it
+        found = run(lambda x: torch.cdist(x, points))
+    assert_close(found, run(lambda x: (x[:, None] - points).norm(dim=2)), 1e-5)
+
+
 @second_order
 def test_parameters_that_were_swapped_keep_their_hessian(row):
     """`load_state_dict` and `to` swap tensors under `set_swap_module_params_on_conversion`."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import torch_compat
+from ...calculus.jacobians import can_merge_passes
 from .. import distributed
 from .base import Objective
 from .graph import GradientGraph, no_second_derivative
@@ -60,7 +61,7 @@ class DoubleBackward:
         if chunk_size is None:
             budget = _CHUNK_BYTES.get(self.layout.device.type, _CHUNK_BYTES_ELSEWHERE)
             chunk_size = max(1, budget // (self.graph.bytes + self.gradient.nbytes))
-        vectorised = True
+        vectorised = self.gradient.requires_grad and can_merge_passes(self.gradient)
         for rows in matrix.split(chunk_size):
             vectorised = vectorised and len(rows) > 1 and self._fill_vectorised(rows)
             for row in () if vectorised else rows:
