@@ -237,3 +237,55 @@ def test_small_batches_do_about_as_well_as_tuned_sgd(shift):
         return trained(model, cls(model.parameters(), **options), x, labels, shift)
 
     assert accuracy(LineSearchGD) > max(accuracy(torch.optim.SGD, lr=r) for r in (0.03, 0.1)) - 0.03
+
+
+def rough(x, phase):
+    """A bowl under ripples that are low, but far steeper than it."""
+    return (x - 1).square().mean() + 1e-3 * (1e5 * x + phase).sin().mean()
+
+
+def test_on_batches_a_rough_loss_gets_a_move_of_a_hundredth_of_the_weights():
+    run, moves = Run(LineSearchGD, None, [2.0] * 400), []
+    for phase in torch.randn(60, 400, dtype=torch.float64):
+        run.f, before = (lambda x, phase=phase: rough(x, phase) + phase[0] / 100), run.x.clone()
+        run.step()
+        moves.append(((run.x - before).norm() / before.norm()).item())
+    assert torch.tensor(moves[30:]).median() == approx(0.01, rel=0.2)
+
+
+def test_on_a_full_batch_a_rough_loss_falls_on_every_step():
+    run = Run(LineSearchGD, lambda x: rough(x, torch.arange(400)), [2.0] * 400)
+    losses = [run.step() and run.report.loss for _ in range(8)]
+    assert all(after <= before for before, after in pairwise(losses)) and losses[-1] < losses[0]
+
+
+def test_a_long_move_that_raises_the_loss_beyond_its_spread_is_not_kept():
+    run = Run(LineSearchGD, None, [2.0] * 400)
+    for phase in torch.randn(25, 400, dtype=torch.float64):
+        start = run.x.detach().clone()
+
+        def with_a_cliff(x, phase=phase, start=start):
+            return rough(x, phase) + phase[0] / 100 + ((x - start).norm() > 0.01)
+
+        run.f = with_a_cliff
+        run.step()
+        assert (run.x - start).norm() <= 0.01
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_stalled_run_warns_once(dies, recwarn):
+    run = Run(LineSearchGD, None, [1.0, 1.0])
+    for step, noise in enumerate(torch.randn(150).tolist()):
+        steepness = 1.0 if not dies else 0.0 if step > 10 else 1e-9
+        centre = run.x.detach() + 1e-7
+        run.f = lambda x, k=steepness, c=centre, n=noise: k * (1e6 * (x - c)).square().sum() + n
+        run.step()
+    assert ["stalled" in str(w.message) and "AutoAdam" in str(w.message) for w in recwarn] == [True]
+
+
+def test_a_converged_run_does_not_warn(recwarn):
+    run = Run(LineSearchGD, None, [30.0, -20.0])
+    for scale in torch.rand(170, 2, dtype=torch.float64) + 0.1:
+        run.f = lambda x, scale=scale: (scale * (x - 1).square()).sum()
+        run.step()
+    assert run.x.tolist() == approx([1, 1]) and not recwarn

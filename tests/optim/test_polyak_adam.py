@@ -242,14 +242,54 @@ def test_the_step_does_not_collapse_in_a_deep_network():
     assert accuracy(PolyakAdam) > 0.9 * tuned  # on one batch's slope alone it gets a quarter
 
 
-@pytest.mark.parametrize("gradient", [1e-9, 1e9])
-def test_a_deep_networks_step_stays_in_proportion_to_its_weights(gradient):
-    weights = [torch.full((200, 200), 0.3, requires_grad=True) for _ in range(5)]
-    optimizer = PolyakAdam(weights, lr=1.0)
-    optimizer.param_groups[0]["lr"] = 1e-9  # so that the weights keep their size
-    for step in range(30):
-        for weight in weights:
-            weight.grad = torch.full_like(weight, gradient)
-        optimizer.step(loss=1 / (1 + step))
-    expected = 0.3 * (0.003 if gradient > 1 else 0.02)
-    assert optimizer.report.step_size / 1e-9 == pytest.approx(expected, rel=1e-3)
+def rates_when_tensors_reverse(reversing, steps, maximize=False, **options):
+    """Of ten steep tensors of RMS 0.3, so many reverse their gradient at each step."""
+    weights = [torch.full((4,), 0.3, dtype=torch.float64, requires_grad=True) for _ in range(10)]
+    optimizer, found = PolyakAdam(weights, beta=0.0, maximize=maximize, **options), []
+    for step in range(steps):
+        for index, weight in enumerate(weights):
+            weight.data.fill_(0.3)
+            weight.grad = torch.full_like(weight, 1e9 * (-1) ** (step * (index < reversing)))
+        optimizer.step(loss=(-1 if maximize else 1) / (1 + step))
+        found.append(optimizer.report.step_size.item())
+    return found
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_the_share_grows_unless_a_clear_majority_of_tensors_overshoots(maximize):
+    undecided = rates_when_tensors_reverse(5, 50, maximize)
+    expected = [0.3 * min(1e-3 * math.exp(0.1 * t), 0.04) for t in range(20, 51)]
+    assert undecided[19:] == pytest.approx(expected)
+    assert rates_when_tensors_reverse(7, 50, maximize)[-1] < undecided[-1] / 100
+
+
+def test_the_share_respects_max_step_and_does_not_undo_a_schedule():
+    assert max(rates_when_tensors_reverse(0, 50, max_step=1e-3)) == 1e-3
+    assert rates_when_tensors_reverse(0, 50, lr=0.1)[-1] == pytest.approx(3e-5 * math.exp(0.5))
+
+
+def test_the_limit_falls_with_depth():
+    def limit(depth):
+        weights = [torch.zeros(100, 100, requires_grad=True) for _ in range(depth)]
+        optimizer = PolyakAdam(weights)
+        for loss in (2.0, 1.0):
+            for weight in weights:
+                weight.grad = torch.full_like(weight, 1e-12)
+            optimizer.step(loss=loss)
+        return optimizer.report.step_size.item()
+
+    assert [limit(25), limit(100)] == pytest.approx([0.22 / 125, 0.22 / 1000])
+
+
+def test_a_stalled_run_warns_once_and_a_converged_one_does_not(recwarn):
+    def run(start, then_lr=1.0, **options):
+        x = torch.full((4,), start, requires_grad=True)
+        optimizer = PolyakAdam([x], **options)
+        for step, noise in enumerate(1e-3 * torch.randn(250)):
+            optimizer.param_groups[0]["lr"] = 1.0 if step < 80 else then_lr
+            optimizer.step(lambda noise=noise: (x - 3).square().sum() + noise)
+
+    run(2.5, then_lr=1e-9)
+    assert not recwarn
+    run(1.0, max_step=1e-9)
+    assert ["stalled" in str(w.message) and "AutoAdam" in str(w.message) for w in recwarn] == [True]

@@ -7,20 +7,28 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..result import StepReport
 from .base import FLAG, Rule
+from .closure.objective import ClosureObjective
 from .objective import Layout
 from .search import initial_step
 from .search.line import Line, Trial
 from .search.line_search import parabola_minimum, secant_minimum
+from .search.memory import Memory
 from .search.method import Method
 from .search_optimizer import LineSearch, SearchOptimizer
+from .stall import NEGLIGIBLE
 
 GROWTH = 1.1  # of the first trial, after one that passed
+ROUGH_GROWTH = 2.0  # after one on a rough line
+STALL_PROBE = 4  # so many negligible steps with no progress bring one long trial
 RELAXATION = 0.85  # at 1, the steps fall into a short cycle
 
 
 class SteepestDescent(Method):
     """Goes against the gradient, and starts each search from what the last one learnt."""
+
+    rough: Trial | None = None  # the trial that `prefers` took
 
     @staticmethod
     def blank(layout: Layout, options: dict[str, Any]) -> dict[str, Any]:
@@ -49,6 +57,26 @@ class SteepestDescent(Method):
         on_batches = self.tracks_batches(line)
         return initial_step.allowance(self.shared, line.start.value) if on_batches else 0.0
 
+    def prefers(self, line: Line, longer: Trial, shorter: Trial) -> bool:
+        """On a rough line, one batch's decrease says nothing of how long a step should be.
+
+        A step that overshoots a smooth valley is mended by the shorter one, as the parabola
+        foretells. If it brings under half of that fall, the slope held only for a tiny distance,
+        and the longer step is as good unless it raises the loss by more than batches differ.
+        """
+        if not self.tracks_batches(line) or longer.change > initial_step.spread(self.shared):
+            return False
+        if longer.step > ROUGH_GROWTH * self.options["share"] * self.rough_step(line):
+            return False
+        bend = (longer.change - line.slope * longer.step) * (shorter.step / longer.step) ** 2
+        if (line.slope * shorter.step + bend) / 2 < min(shorter.change, 0):
+            self.rough = longer
+        return self.rough is longer
+
+    def rough_step(self, line: Line) -> float:
+        """The step that moves the parameters by the share of their norm that suits a rough loss."""
+        return initial_step.ROUGH_MOVE * math.sqrt(line.fetched["squared_norm"] / -line.slope)
+
     def learn(self, line: Line, trial: Trial) -> None:
         step, tried = trial.step / self.options["share"], self.shared["next_trial"]
         minimum = secant_minimum if line.is_flat(trial) else parabola_minimum
@@ -62,6 +90,12 @@ class SteepestDescent(Method):
                 following = max(step, tried / 2)
             norm = math.sqrt(line.fetched["squared_norm"])
             following = min(following, initial_step.longest(self.shared, norm))
+            if trial is self.rough:
+                following = min(ROUGH_GROWTH * step, self.rough_step(line))
+            is_negligible = trial.step * math.sqrt(-line.slope) < NEGLIGIBLE * norm
+            initial_step.watch_for_stall(self.shared, is_negligible)
+            if self.shared["stalled"] % STALL_PROBE == STALL_PROBE - 1:
+                following = self.rough_step(line)  # the ripples may be smooth at their own scale
         self.shared.update(
             next_trial=following if math.isfinite(following) else 0.0,
             ideal_step=ideal if math.isfinite(ideal) else 0.0,
@@ -87,7 +121,13 @@ class LineSearchGD(SearchOptimizer):
     recent mean. The first trial grows by 10% after a batch that accepted it. It is at most a
     smoothed Polyak step, or a move of 3% of the parameters' norm if that is longer.
 
+    A deep network's loss can be rough at a tiny scale, so that only tiny steps pass that test. If a
+    shorter trial on a mini-batch brings far less than a parabola foretells, the search keeps the
+    longer one, and doubles the next up to a move of 1% of the parameters' norm. A rise beyond the
+    spread of the batches' losses is never kept. A run that never gets going warns once.
+
     A step whose first trial passes costs two calls of the closure, the second without its backward.
+    On a rough loss it costs three.
 
     Args:
         params: The parameters, or groups with their own `lr` and `weight_decay`.
@@ -136,3 +176,11 @@ class LineSearchGD(SearchOptimizer):
         maximize: bool = False,
     ) -> None:
         super().__init__(params, self._keywords(locals()))
+
+    def _descend(
+        self, objective: ClosureObjective, memory: Memory, options: dict[str, Any]
+    ) -> StepReport:
+        report = super()._descend(objective, memory, options)
+        if report.loss is not None and math.isfinite(report.loss) and not report.iterations:
+            initial_step.record_no_step(memory.shared, objective.point.value)
+        return report

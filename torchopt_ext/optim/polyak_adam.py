@@ -9,21 +9,23 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..result import StepReport
 from .adam.base import AdamBase, AdamRuntime, Closure, lr_of, scalar_zero
-from .adam.norms import l1_norm
-from .adam.polyak_step import History, polyak_step
+from .adam.norms import inner_products, l1_norm, weight_norm
+from .adam.polyak_step import LOG_BOOSTS, History, polyak_step, size_of, usual_limit
 from .adam.single_call import Call
 from .base import BaseOptimizer, Rule, optional
-from .distributed import require_whole_model
+from .distributed import require_shapes, require_whole_model
+from .stall import NEGLIGIBLE, PATIENCE, warn_of_stall
 
+_SCALARS = (*History._fields, "stalled")
 _CALLBACK = "add torchopt_ext.lightning.SupplyLoss() to the callbacks"
 _NO_LOSS = f"""PolyakAdam sizes its step from the loss, and was given none.
 - In your own loop, call optimizer.step(loss=loss), or scaler.step(optimizer, loss=loss).
 - Under accelerate or Fabric, call optimizer.step(lambda: loss.detach()).
 - Under Fabric's 16-mixed, call optimizer.observe(loss, gradient=False) before optimizer.step().
 - Under Lightning's Trainer, {_CALLBACK}.
-- Hugging Face's Trainer, ignite and Pyro never pass the loss: use AutoAdam, which needs none.
-- Nor does DeepSpeed: use SingleBetaAdam there."""
+- Hugging Face's Trainer, ignite and Pyro never pass the loss: use AutoAdam, which needs none."""
 _ACCUMULATED = f"""The closure added to a gradient that was already there, so its loss is only \
 part of the one that PolyakAdam needs.
 - If that was not meant, call optimizer.zero_grad() in the closure.
@@ -37,6 +39,8 @@ class _Runtime(AdamRuntime):
     observed: tuple[Tensor | float, Tensor | None] | None = None  # a loss and a gradient norm
     has_had_loss: bool = False  # once it has, a closure that only returns None is a skipped batch
     zeroes_in_place: bool = False
+    steps: int = 0  # on the CPU, where looking for a stall costs no sync
+    has_warned: bool = False
 
 
 class PolyakAdam(AdamBase):
@@ -47,30 +51,35 @@ class PolyakAdam(AdamBase):
 
         gap   = 5 (mean of best over the run, step k weighing k, - best now) + jitter
         slope = max(recent 1-norm, its geometric mean over the run)
-        rate  = lr clamp(gap / slope, max_step / (100 t), max_step)
+        rate  = lr max(clamp(gap / slope, limit / (100 t), limit), min(t / 20, 1) share size)
 
     "Recent" is a moving average over 20 steps, `best` is the least recent loss so far, and `jitter`
-    is the recent change in the loss between steps. The floor is thus estimated, and may be high or
-    negative: shifting or rescaling the loss changes nothing. The rule builds on
-    Loizou et al., "Stochastic Polyak Step-size for SGD" (arXiv 2002.10542), and on Schaipp et al.,
-    "MoMo" (arXiv 2305.07583).
+    is the recent change in the loss between steps. While a loss falls as a power of t, the first
+    term is in proportion to what is left; the jitter starts the run and carries it over plateaus.
+    The floor is thus estimated, and may be high or negative: shifting or rescaling the loss changes
+    nothing. The rule builds on Loizou et al., "Stochastic Polyak Step-size for SGD"
+    (arXiv 2002.10542), and on Schaipp et al., "MoMo" (arXiv 2305.07583).
 
-    In a deep network, one with more than four weight matrices or kernels, a batch's gradient is
-    mostly noise, and that rate would collapse. There it is at least Polyak's step for Adam's
-    average of the gradients, which is kept between 0.3% and 2% of the weights' root mean square.
+    On a rough loss, such as a deep network's, the gradient overstates the slope and Polyak's step
+    collapses. The rate is then a `share` of `size`, the least that the weights' RMS has been. The
+    share starts at 0.001 and stays between 1e-6 and 0.04. Each tensor votes with the sign of
+    <g, m>, its gradient times Adam's average so far. A mean vote below -0.2 shows overshooting and
+    takes 0.3 lr off log(share). Any other adds 0.1 lr. The constants are empirical.
 
-    Give `step` the loss or a closure. A step never syncs with the host, and a loss or gradient
-    that is not finite cancels it. `report.step_size` is the rate, and `report.details` has the gap.
+    Give `step` the loss or a closure. A step never syncs with the host, a CUDA graph can capture
+    any but the first, and a loss or gradient that is not finite cancels it. `report.step_size` is
+    the rate, and `report.details` has the gap and the share. A run that never gets going warns
+    once: on a GPU, when `report` is read or the state is saved.
 
     Args:
         params: Parameters, or groups of them.
         lr: A multiplier of the step, for schedulers and groups. Leave it at 1.
         floor: A value that the loss cannot go below (with `maximize`, above). The step is then at
             most 2 (recent loss - floor) / slope. It is dropped if the recent loss does go below.
-        max_step: The largest rate before `lr`. The default, 0.4 / (number of weights)^(1/3), suits
-            neural networks. In a deep one it is also at most the larger of 2% of the weights' root
-            mean square and 1 / (inputs of a unit). Raise it if parameters must travel much further
-            than 1; the lower limit does not rise with it.
+        max_step: The largest rate before `lr`. By default only Polyak's step has a `limit`, the
+            lesser of 0.4 / weights^(1/3) and 22 / (inputs of a unit * layers^1.5), which suits
+            neural networks. Raise it if parameters must travel much further than their size; the
+            lower limit does not rise with it.
         beta: The decay of both of Adam's averages.
         eps: Added to Adam's denominator. It is tiny so that the loss's scale does not matter.
         weight_decay: Decoupled: weights shrink by rate * weight_decay a step, as in AdamW.
@@ -135,6 +144,21 @@ class PolyakAdam(AdamBase):
                     )
         super().add_param_group(param_group)
 
+    @property
+    def report(self) -> StepReport | None:
+        """What the last step did. Reading it syncs with the host, and warns of a stall."""
+        self._warn_if_stalled()
+        return super().report
+
+    @report.setter
+    def report(self, report: StepReport | None) -> None:
+        self._runtime.report, self._runtime.rejected = report, None
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state and the options, as for any optimizer. It warns of a stall."""
+        self._warn_if_stalled()
+        return super().state_dict()
+
     @torch.no_grad()
     def observe(self, loss: Tensor | float, *, gradient: bool = True) -> None:
         """Give the next `step` its loss, and measure the gradient now, before it is clipped.
@@ -161,6 +185,7 @@ class PolyakAdam(AdamBase):
                 `observe`, or else the one that `closure` returns.
         """
         require_whole_model(self._name, self._partition())
+        require_shapes(self._name, self, self._runtime.given)
         self._check_capture(loss)
         self._warn_if_cycle_is_low()
         runtime = self._runtime
@@ -195,21 +220,38 @@ class PolyakAdam(AdamBase):
 
         state = self._history_state(params)
         before = History(*(state[name].to(zero) for name in History._fields))
-        after = before.after(sign * value, norm)
-        step = polyak_step(after, params, first["beta"], floor, first["max_step"])
+        votes = inner_products({p: self.state[p]["exp_avg"] for p in params}, zero).sign()
+        lr = torch.stack([(zero + lr_of(group)).to(zero) for group in self.param_groups]).max()
+        rms = weight_norm(params, zero) / math.sqrt(size_of(params))
+        after = before.after(sign * value, norm, rms, sign * votes.mean(), lr)
+        step = polyak_step(after, usual_limit(params), floor, first["max_step"])
         rejected = ~torch.stack([step, *after]).isfinite().all()
         step = step.masked_fill(rejected, 0)
         self._update(rejected, step)
-        for name, old, new in zip(History._fields, before, after, strict=True):
-            state[name].copy_(old.where(rejected, new))  # in place, for a captured CUDA graph
+        is_tiny = (lr * step < NEGLIGIBLE * rms) | (norm == 0)
+        stalled = (state["stalled"].to(zero) + 2 * is_tiny - 1).clamp(min=0)
+        stalled = stalled.where(after.recent_loss >= after.first_loss - after.jitter, 0)
+        for name, new in zip(_SCALARS, (*after, stalled), strict=True):
+            # In place, for a captured CUDA graph.
+            state[name].copy_(state[name].to(zero).where(rejected, new))
         self._report_step(
             closure,
             rejected,
             loss=value,
             step_size=lr_of(first) * step,
             grad_norm=None,
-            details={"gap": after.gap},
+            details={"gap": after.gap, "share": after.share},
         )
+        if zero.is_cpu and not torch.compiler.is_compiling():
+            self._runtime.steps += 1
+            if self._runtime.steps % (PATIENCE // 2) == 0:
+                self._warn_if_stalled()
+
+    def _warn_if_stalled(self) -> None:
+        counts = (state["stalled"] for state in self.state.values() if "stalled" in state)
+        if not self._runtime.has_warned and next(counts, 0) >= PATIENCE:
+            self._runtime.has_warned = True
+            warn_of_stall(self._name)
 
     def _history_state(self, params: list[Tensor]) -> dict[str, Tensor]:
         """The state that holds the `History`: checkpoints want it under some parameter."""
@@ -218,12 +260,19 @@ class PolyakAdam(AdamBase):
             if "count" in state:
                 return state
         state = self.state[(self._trainable() or params)[0]]
-        state.update({name: scalar_zero(params) for name in History._fields})
+        state.update({name: scalar_zero(params) for name in _SCALARS})
         return state
 
     def _restored(self, param: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
-        history = {name: saved[name] for name in History._fields if name in saved}
-        return super()._restored(param, saved) | BaseOptimizer._restored(self, param, history)
+        scalars = {name: saved[name] for name in _SCALARS if name in saved}
+        return super()._restored(param, saved) | BaseOptimizer._restored(self, param, scalars)
+
+    def _migrate_from_1(self, group: dict[str, Any], states: dict[Tensor, dict[str, Any]]) -> None:
+        """The share starts from its least, so the rate cannot jump. The past is not known."""
+        added = {"log_boost": LOG_BOOSTS[0], "first_loss": 1e38, "least_rms": 1e38, "stalled": 0}
+        for state in states.values():
+            if "count" in state:
+                state.update({k: torch.full_like(state["count"], v) for k, v in added.items()})
 
     def _refuse_accumulation(self, call: Call) -> None:
         if call.added is not None:

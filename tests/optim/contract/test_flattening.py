@@ -49,7 +49,7 @@ def test_a_flattened_group_is_stepped_as_usual_or_refused(row):
         step_as_deepspeed_does(model, optimizer)
         assert_close(flat(model.parameters()), reference(row))
         return
-    with pytest.raises((RuntimeError, ValueError), match=r"DeepSpeed.*SingleBetaAdam"):
+    with pytest.raises(RuntimeError, match=r"DeepSpeed.*SingleBetaAdam"):
         step_as_deepspeed_does(model, optimizer)
     assert_same(flat(model.parameters()), flat(network().parameters()))
 
@@ -83,7 +83,7 @@ def test_fsdp1_on_one_rank_matches_no_wrapper_or_is_refused(row, original, one_r
     cpu = torch.device("cpu")
     model = FullyShardedDataParallel(network(), device_id=cpu, use_orig_params=original)
     optimizer = row(model.parameters())
-    if row.order or (row.cls is ext.AutoAdam and not original):
+    if row.order or (row.cls is not ext.SingleBetaAdam and not original):
         with pytest.raises(RuntimeError, match=r"FullyShardedDataParallel.*fully_shard"):
             train(model, optimizer)
         assert_same(flat(model.parameters()), flat(network().parameters()))

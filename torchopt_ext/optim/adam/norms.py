@@ -1,6 +1,7 @@
 """Norms of all gradients or all weights, in one pass, on the device, and equal on every rank."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -28,6 +29,31 @@ def weight_norm(params: Sequence[Tensor], zero: Tensor) -> Tensor:
         norms = _norms([real(local(param.detach())) for param in alike], 2, zero)
         squares = squares + sum_(norms.square().sum(), groups)
     return squares.sqrt()
+
+
+def inner_products(means: Mapping[Tensor, Tensor], zero: Tensor) -> Tensor:
+    """Each parameter's gradient times its tensor in `means`, as a vector in no stated order."""
+    found = []
+    for groups, alike in by_sharding(means).items():
+        by_shape = defaultdict(list)
+        for param in alike:
+            assert param.grad is not None
+            by_shape[param.shape].append((real(local(param.grad)), real(local(means[param]))))
+        parts = [
+            _inner_products(*zip(*run, strict=True)).to(zero)
+            for pairs in by_shape.values()
+            for run in runs(pairs, lambda pair: pair[0])
+        ]
+        found.append(sum_(torch.cat(parts), groups))
+    return torch.cat(found)
+
+
+def _inner_products(grads: Sequence[Tensor], means: Sequence[Tensor]) -> Tensor:
+    right = pack(means)
+    left = pack(grads, means).to(right.dtype)
+    if len(grads) == 1:
+        return torch.dot(left, right)[None]
+    return (left * right).view(len(grads), grads[0].numel()).sum(1)
 
 
 def max_norm(params: Sequence[Tensor], zero: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ approximate Wolfe conditions of Hager and Zhang (SIAM J. Optim. 16, 170-192).
 """
 
 import math
+from collections.abc import Callable
 
 from .line import Line, Trial
 from .method import Method
@@ -30,7 +31,8 @@ def search(line: Line, method: Method) -> Trial | None:
     c1, c2 = (0.0, 0.0) if name == "exact" else (options["c1"], options["c2"])
     if name == "armijo":
         interpolate, whole = options.get("adaptive", True), not method.tracks_batches(line)
-        return armijo(line, step, c1, share, interpolate, whole, method.allowance(line))
+        allowance = method.allowance(line)
+        return armijo(line, step, c1, share, interpolate, whole, allowance, method.prefers)
     return shortened(line, wolfe(line, step, c1, c2), share)
 
 
@@ -61,28 +63,33 @@ def armijo(
     interpolate: bool,
     whole: bool,
     allowance: float = 0.0,
+    prefers: Callable[[Line, Trial, Trial], bool] | None = None,
 ) -> Trial | None:
     """Shrink until f(t) <= f(0) + allowance + c1 t f'(0), and take `share` of that step.
 
     On a parabola, `share` of a step passes with c1 raised to 1 - share (1 - c1) exactly when the
     whole step passes with c1. So the shortened step is the only one that is evaluated. Unless
-    the `whole` step must pass, it need only meet the plain condition.
+    the `whole` step must pass, it need only meet the plain condition. `prefers` may go back to a
+    trial that failed, on seeing the next.
     """
     demand, slack = 1 - share * (1 - c1) if whole else c1, line.noise if share < 1 else 0.0
     step *= share
+    failed = None
     for _ in range(MAX_TRIALS):
         trial = line(step)
         if not line.slope < 0:
             return None
         if line.is_flat(trial):
             return shortened(line, wolfe(line, step / share, 0.0, 0.9), share)
+        if failed and prefers and prefers(line, failed, trial):
+            return failed
         excess = trial.change - allowance
         if excess < 0 and excess <= demand * step * line.slope + slack:
             return trial
         if step < line.resolution:
             break
         guess = share * parabola_minimum(line.origin(), trial) if interpolate else step / 2
-        step = min(max(guess, step / 10), step / 2)
+        failed, step = trial, min(max(guess, step / 10), step / 2)
     return None
 
 

@@ -56,6 +56,10 @@ class Method(ABC):
         """How far an Armijo search may let the loss rise. With 0 it is monotone."""
         return 0.0
 
+    def prefers(self, line: Line, longer: Trial, shorter: Trial) -> bool:
+        """Whether to take a trial that failed Armijo's test, now that the next is known."""
+        return False
+
     def learn(self, line: Line, trial: Trial) -> None:  # noqa: B027
         """Remember what the accepted trial teaches."""
 
