@@ -8,6 +8,7 @@ SCRIPTS = [
     "training.no_schedule",
     "training.step_counts",
     "training.sgd_sweep",
+    "training.families",
     "step_cost",
     "training.configs",
     "training.accumulation",

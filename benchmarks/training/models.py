@@ -210,6 +210,32 @@ def resnet18() -> nn.Module:
     return InColour(torchvision.models.resnet18(num_classes=10))
 
 
+def from_torchvision(name: str, **options: Any) -> nn.Module:
+    import torchvision
+
+    return InColour(torchvision.models.get_model(name, num_classes=10, **options))
+
+
+def narrow_regnet() -> nn.Module:
+    from torchvision.models.regnet import BlockParams, RegNet
+
+    blocks = BlockParams([1, 3, 6, 6], [16, 32, 48, 96], [8] * 4, [1.0] * 4, [2] * 4, 0.25)
+    return InColour(RegNet(blocks, num_classes=10, stem_width=16))
+
+
+def narrow_convnext() -> nn.Module:
+    from torchvision.models.convnext import CNBlockConfig, ConvNeXt
+
+    stages = (24, 48, 2), (48, 96, 2), (96, 192, 6), (192, None, 2)
+    return InColour(ConvNeXt([CNBlockConfig(*stage) for stage in stages], 0.1, num_classes=10))
+
+
+def narrow_vit() -> nn.Module:
+    import torchvision
+
+    return InColour(torchvision.models.VisionTransformer(32, 8, 6, 4, 64, 256, num_classes=10))
+
+
 def from_timm(name: str, pretrained: bool = False) -> nn.Module:
     import timm
 

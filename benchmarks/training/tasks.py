@@ -331,4 +331,31 @@ LONG = {
         *("CNN", "Character transformer", "Autoencoder", "Gaussian log-likelihood"),
     )
 }
-TASKS = TUNED_ON | HELD_OUT | STANDARDISED | LONG
+family = partial(classify_large, data=partial(data.brief_fashion, 500, 2000), steps=300)
+FAMILIES = {
+    "MobileNet": family(
+        "V2 at width 0.35; batch norm",
+        model=partial(models.from_torchvision, "mobilenet_v2", width_mult=0.35),
+        first_rate=1e-2,
+    ),
+    "ConvNeXt, narrow": family(
+        "Widths 24 to 192; layer norm", model=models.narrow_convnext, first_rate=3e-3
+    ),
+    "RegNet, narrow": family(
+        "`regnet_y_400mf`'s blocks at widths 16 to 96; batch norm",
+        model=models.narrow_regnet,
+        first_rate=1e-2,
+    ),
+    "ShuffleNet": family(
+        "V2 at width 0.5; batch norm",
+        model=partial(models.from_torchvision, "shufflenet_v2_x0_5"),
+        first_rate=3e-2,
+    ),
+    "ViT": family("Six layers of width 64; layer norm", model=models.narrow_vit),
+    "SqueezeNet": family(
+        "1.1; no normalisation",
+        model=partial(models.from_torchvision, "squeezenet1_1"),
+        first_rate=3e-4,
+    ),
+}
+TASKS = TUNED_ON | HELD_OUT | STANDARDISED | LONG | FAMILIES

@@ -1,0 +1,64 @@
+"""Our defaults on torchvision's families of deep networks, against swept SGD and AdamW."""
+
+from benchmarks.harness import Headline, publish, table
+from benchmarks.training.no_sweep import AUTO, POLYAK
+from benchmarks.training.runs import adamw, result, sweep
+from benchmarks.training.sgd_sweep import OURS as LINE_SEARCH
+from benchmarks.training.sgd_sweep import sgd
+from benchmarks.training.tasks import FAMILIES
+
+HELD_OUT = ("MobileNet", "ConvNeXt, narrow")
+FIRST_SGD_RATES = {"SqueezeNet": 0.01, "ConvNeXt, narrow": 0.03}  # the others' sweeps start at 0.1
+CLOSE = 5  # points of accuracy
+
+
+def main() -> None:
+    rows, close = [], dict.fromkeys((LINE_SEARCH.name, POLYAK.name, AUTO.name), 0)
+    for name, task in FAMILIES.items():
+        rows.append([name + " (held out)" * (name in HELD_OUT), task.about])
+        for peer, start, methods in (
+            (sgd, FIRST_SGD_RATES.get(name, 0.1), [LINE_SEARCH]),
+            (adamw, task.first_rate, [POLYAK, AUTO]),
+        ):
+            rate, tried = sweep(name, peer, start)
+            rows[-1].append(f"{tried[rate].test:.1f}% at {rate:g}")
+            for method in methods:
+                accuracy = result(name, method).test
+                rows[-1].append(f"{accuracy:.1f}%")
+                close[method.name] += accuracy >= tried[rate].test - CLOSE
+    counts = ", ".join(f"`{name}` on {count}" for name, count in close.items())
+    publish(
+        __file__,
+        "Deep networks from torchvision",
+        "Test accuracy on 2,000 images of Fashion-MNIST at 32 x 32, after 300 steps of 32 images "
+        "on a cosine schedule, with one seed. A few points may be chance. SGD and AdamW warm up "
+        "for 30 steps, and their rates are picked on 500 other images, from a grid that is widened "
+        "until the best lies inside it. Held-out families played no part in choosing any rule or "
+        "constant.",
+        table(
+            [
+                "Family",
+                "Member",
+                "Best SGD",
+                "LineSearchGD",
+                "Best AdamW",
+                "PolyakAdam",
+                "AutoAdam",
+            ],
+            rows,
+        ),
+        "SqueezeNet's logits pass through a ReLU. A step that switches a class off for every image "
+        "does so for good, which costs any optimizer up to ten points.",
+        summary=[
+            Headline(
+                f"Defaults on {len(rows)} families of deep networks",
+                "SGD or AdamW at its best rate",
+                f"Ahead or within {CLOSE} points: {counts}",
+                "300 steps, one seed",
+            )
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main()
