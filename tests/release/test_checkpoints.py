@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tests.release import network
+from torchopt_ext import AutoAdam
 
 FILES = sorted(Path(__file__).parent.glob("*/*.pt"))
 FURTHER = range(network.SAVED_AT, network.SAVED_AT + network.FURTHER)
@@ -48,3 +49,14 @@ def test_the_options_and_the_moments_are_kept(path, load):
             assert loaded["state"][key][name].any() == state[name].any()
         if "step" in state:
             assert loaded["state"][key]["step"] == state["step"]
+
+
+def test_a_released_run_can_go_on_with_an_average():
+    path = Path(__file__).parent / "2/AutoAdam.pt"
+    model, _ = from_states(path)
+    optimizer = AutoAdam(model.parameters(), block_size=4, average=True)
+    optimizer.load_state_dict(torch.load(path)["optimizer"])
+    before = network.loss_of(model)
+    last = network.train(model, optimizer, FURTHER)[-1]
+    optimizer.eval()
+    assert last != network.loss_of(model) < before

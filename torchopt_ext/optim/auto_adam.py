@@ -371,7 +371,7 @@ class AutoAdam(AdamBase):
         """Version 1 is migrated by the next step, which all ranks take together."""
         if group["format_version"] == 1:
             group["training"] = self.defaults["training"] = True
-            for state in states.values():  # a partial load of a distributed checkpoint has these
+            for state in states.values():  # `set_state_dict` fills these in with blanks
                 for name in migration.ADDED_IN_2:
                     state.pop(name, None)
 

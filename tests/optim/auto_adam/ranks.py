@@ -9,17 +9,20 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.distributed.tensor.debug import CommDebugMode
 
+from tests.release import network
 from torchopt_ext import AutoAdam
 
 # In blocks of 4: shards that split one, that lie within one, that are empty and that line up; a
 # side that is not rotated, a convolution, stacked experts, a vector and a table with one long side.
 SHAPES = [(20, 8), (4, 300), (2, 6), (24, 300), (300, 8), (8, 2, 2, 2), (4, 5, 8), (7,), (1, 6, 4)]
 STEPS, SAVED_AT, CANCELLED_AT = 25, 18, 7  # the bases are refreshed before and after the save
+RELEASED = Path(network.__file__).parent / "2/AutoAdam.pt"
 
 
 def build(dtype=torch.float64, place=lambda tensor: tensor):
@@ -32,7 +35,7 @@ def build(dtype=torch.float64, place=lambda tensor: tensor):
 def train(model, optimizer, steps, place=lambda tensor: tensor):
     for step in steps:
         torch.manual_seed(step)
-        for index, param in enumerate(model):
+        for index, param in enumerate(model.parameters()):
             grad = (torch.randn(param.shape) + 0.1 * index).to(param.dtype)
             if step == CANCELLED_AT and index == 2:
                 grad[0, 0] = torch.nan
@@ -44,7 +47,8 @@ def outcome(model, optimizer):
     """The weights and their average."""
 
     def whole():
-        return [p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for p in model]
+        params = model.parameters()
+        return [p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for p in params]
 
     with torch.no_grad():
         last = whole()
@@ -62,6 +66,42 @@ def resume(model, optimizer, folder, **options):
     set_state_dict(
         model, optimizer, model_state_dict=states["model"], optim_state_dict=states["optimizer"]
     )
+
+
+def released():
+    """A network and its optimizer, which keeps the release's state until its next step."""
+    saved, pair = torch.load(RELEASED), network.build(RELEASED.stem)
+    pair[0].load_state_dict(saved["model"])
+    pair[1].load_state_dict(saved["optimizer"])
+    return pair
+
+
+def resume_released(folder, place):
+    """The manual's way to open a distributed checkpoint of version 1."""
+    if dist.get_rank() == 0:
+        states = checkpoint(*released())
+        for option in ("average", "training"):
+            del states["optimizer"]["param_groups"][0][option]
+        dcp.save(states, checkpoint_id=folder / "released", no_dist=True)
+        dcp_to_torch_save(folder / "released", folder / "released.pt")
+    dist.barrier()
+    model, _ = network.build(RELEASED.stem)
+    for module in model.modules():
+        for name, param in list(module.named_parameters(recurse=False)):
+            setattr(module, name, nn.Parameter(place(param.detach())))
+    optimizer, saved = (
+        AutoAdam(model.parameters(), block_size=4),
+        torch.load(folder / "released.pt"),
+    )
+    set_state_dict(
+        model,
+        optimizer,
+        model_state_dict=saved["model"],
+        optim_state_dict=saved["optimizer"],
+        options=StateDictOptions(full_state_dict=True),
+    )
+    train(model, optimizer, range(2), place)
+    return outcome(model, optimizer)
 
 
 def placer(mesh, *placements):
@@ -91,6 +131,7 @@ def main(folder, rank):
     results = {
         "three ranks": outcome(*pair),
         "hybrid": run(placer(DeviceMesh("cpu", [[0, 1, 2]]), Replicate(), Shard(0))),
+        "released": resume_released(folder, by_three),
         "bfloat16": run(by_three, torch.bfloat16),
     }
     pair = build(place=by_three)

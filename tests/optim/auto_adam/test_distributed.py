@@ -53,3 +53,9 @@ def test_one_process_resumes_what_three_saved(folder, alone):
 
 def test_a_step_takes_three_collectives_for_any_number_of_tensors(folder):
     assert torch.load(folder / "results.pt")["collectives"] == 3
+
+
+def test_three_ranks_resume_a_distributed_checkpoint_of_version_1(folder):
+    pair = ranks.released()
+    ranks.train(*pair, range(2))
+    assert_close(torch.load(folder / "results.pt")["released"], ranks.outcome(*pair), 1e-5)
