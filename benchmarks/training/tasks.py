@@ -135,6 +135,24 @@ TUNED_ON = REFERENCE | {
         steps=2 * EPOCH,
         first_rate=3e-3,
     ),
+    "Sine network": Task(
+        "A SIREN maps a position to the same image's brightness",
+        data.pixels,
+        partial(models.SineNetwork, 2, 64, 64, 64, 1),
+        F.mse_loss,
+        500,
+        256,
+        first_rate=1e-3,
+    ),
+    "Input image": Task(
+        "The pixels of a blurred image are the parameters",
+        data.pixels,
+        models.Canvas,
+        F.mse_loss,
+        150,
+        2048,
+        first_rate=0.1,
+    ),
     "Linear regression": Task(
         "`nn.Linear(10, 1)`, with an intercept of 5 to find",
         data.line,
@@ -272,15 +290,6 @@ HELD_OUT = {
         F.mse_loss,
         1000,
     ),
-    "Sine network": Task(
-        "A SIREN maps a position to the same image's brightness",
-        data.pixels,
-        partial(models.SineNetwork, 2, 64, 64, 64, 1),
-        F.mse_loss,
-        500,
-        256,
-        first_rate=1e-3,
-    ),
     "Stacked experts": Task(
         "Four experts in 3-D tensors fit a noisy random network",
         partial(data.teacher, 0.1),
@@ -288,15 +297,6 @@ HELD_OUT = {
         F.mse_loss,
         600,
         first_rate=3e-2,
-    ),
-    "Input image": Task(
-        "The pixels of a blurred image are the parameters",
-        data.pixels,
-        models.Canvas,
-        F.mse_loss,
-        150,
-        2048,
-        first_rate=0.1,
     ),
     "New tokens": classify(
         "Ten rows of a 500-row table learn to classify Fashion-MNIST through a frozen layer",
@@ -327,7 +327,7 @@ LONG_STEPS = 4000
 LONG = {
     f"{name}, long": replace((TUNED_ON | HELD_OUT)[name], steps=LONG_STEPS, large=True)
     for name in (
-        *("LSTM", "Coordinate network", "Sine network", "Stacked experts"),
+        *("LSTM", "Coordinate network", "Stacked experts", "Sine network"),
         *("CNN", "Character transformer", "Autoencoder", "Gaussian log-likelihood"),
     )
 }

@@ -56,9 +56,9 @@ class AutoAdam(AdamBase):
         rate = lr min(t / 10, 1, sqrt(1000 / t)) share size boost
         W    = W - rate (D + weight_decay W)
 
-    - `size` is the RMS of W, at most what it was at the start. It is at least sqrt(2 / n), where n
-      is the longer side, or 4 times the initial RMS if that is less and not zero. A bias or a gain
-      has size 0.1 max(RMS, 1) and is not rotated.
+    - `size` is the RMS of W, at most what it was at the start. It has a floor of sqrt(2 / n), where
+      n is the longer side, which fades if W starts below a quarter of that but not at zero. A bias,
+      a gain or an image has size 0.1 max(RMS, 1) and is not rotated.
     - `share` is 0.1, times sqrt(min(100, 4 rows) / columns) if that is below 1. For a trained
       tensor it is at most 0.01, and `share size` at most 0.07 / columns unless a batch norm
       follows. A new matrix among trained ones gets a share of up to 0.02.

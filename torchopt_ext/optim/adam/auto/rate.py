@@ -20,7 +20,8 @@ INPUTS, INPUTS_PER_OUTPUT = 100, 4
 MOST_CHANGE = 0.07  # the limit on a trained layer's rate times its number of inputs
 # The size of a bias or a gain, as a share of that of the activations, which is about 1.
 VECTOR = 0.1
-# A matrix that starts small tends to grow to He's RMS, but its smallness may be by design.
+# A matrix that starts up to this far below He's RMS tends to grow to it. One that starts far
+# smaller, as in a sine network, is small by design.
 MOST_ENLARGEMENT = 4
 # The change in the boost's logarithm a step: it grows only if over 3 slopes in 4 are downhill.
 RISE, FALL = 0.1, 0.3
@@ -46,7 +47,7 @@ class Geometry(NamedTuple):
         def row(param: Tensor) -> tuple[float, ...]:
             rows, columns = matrix_shape(param)
             if is_vector(param):
-                return 1, rows, rows, FROM_SCRATCH, 0
+                return 1, rows, max(param.shape, default=1), FROM_SCRATCH, 0
             damping = min(1, min(INPUTS, INPUTS_PER_OUTPUT * rows) / columns) ** 0.5
             he_rms = (2 / max(rows, columns)) ** 0.5
             return 0, rows * columns, columns, FROM_SCRATCH * damping, he_rms
@@ -119,7 +120,8 @@ def least_rate(
     initial, vector = scalars.initial_rms, geometry.is_vector
     # Noise lengthens the weights. A step that grew with them would make them grow exponentially.
     size = initial.minimum(rms)
-    floor = geometry.he_rms.minimum(MOST_ENLARGEMENT * initial).where(initial > 0, geometry.he_rms)
+    nearness = (MOST_ENLARGEMENT * initial / geometry.he_rms).clamp_max_(1).where(initial > 0, 1)
+    floor = geometry.he_rms * nearness.square_()
     size = torch.where(vector, VECTOR * size.clamp_min(1), size.maximum(floor))
     rate = geometry.share * size
     if pretrained is not None and not pretrained:

@@ -55,9 +55,12 @@ def real_shape(param: Tensor) -> tuple[int, ...]:
 def matrix_shape(param: Tensor) -> tuple[int, int]:
     """The first axis against all the others, so that a vector is one column.
 
-    A stack of matrices, as of experts, is told from a convolution by its long last axis.
+    A last axis that is too long for a kernel marks a stack of matrices, as of experts, or with
+    more axes an image. An image is no linear map, and rotating it only spreads its noise.
     """
     shape = real_shape(param)
+    if len(shape) > 3 and shape[-1] > max(shape[:2]):
+        return math.prod(shape), 1
     while shape[:1] == (1,):
         shape = shape[1:]
     rows_end = 2 if len(shape) == 3 and shape[2] >= shape[0] else 1
@@ -65,7 +68,7 @@ def matrix_shape(param: Tensor) -> tuple[int, int]:
 
 
 def is_vector(param: Tensor) -> bool:
-    """Whether `param` is like a bias or a gain."""
+    """Whether `param` is like a bias, a gain or an image."""
     return matrix_shape(param)[1] == 1 and param.ndim != 2
 
 
