@@ -63,8 +63,8 @@ _MESSAGES = {
     ),
     Status.BAD_BRACKET: "The interval does not bracket an answer. Widen or move it.",
     Status.NOT_A_ROOT: (
-        "The iteration settled where the function is not zero, as at a pole or a jump. "
-        "Try another bracket or start."
+        "The iteration settled where the function is not zero, as at a pole, a jump or a local "
+        "minimum of its size. Try another bracket or start."
     ),
     Status.NOT_A_MINIMUM: (
         "The gradient vanishes at a saddle or a maximum. Start from another point."

@@ -171,7 +171,11 @@ def _rescue(
     found.nit[index] += nit
     again = _newton(f, x, tolerance, steps_left())
     found.nit[index] += again.nit
-    solved = positions(again.status == Status.CONVERGED)
+    solved = again.status == Status.CONVERGED
+    if max_iter is None:  # more steps would not help one that wandered, so say where |f| is least
+        stuck = ~solved & (found.status[index] == Status.MAX_ITER)
+        again.x[stuck], again.fun[stuck] = x[stuck], f(x)[stuck]
+        again.status[stuck], solved = Status.NOT_A_ROOT, solved | stuck
     for field in "x", "fun", "status":
         getattr(found, field)[index[solved]] = getattr(again, field)[solved]
 
@@ -248,7 +252,8 @@ def newton_system(
     Returns:
         `x`, twice differentiable with respect to all that f depends on, by dx = -J^-1 df. The
         gradient is zero where J is singular to within the error of `x`. Where no step gains, the
-        status is `LINE_SEARCH_FAILED` or `SINGULAR`.
+        status is `LINE_SEARCH_FAILED` or `SINGULAR`. Where the steps wander it is `NOT_A_ROOT`, and
+        `x` is where `least_squares` ended: as a rule, a local minimum of |f|.
 
     Example:
         >>> from torchopt_ext import newton_system

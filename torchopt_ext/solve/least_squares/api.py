@@ -25,8 +25,9 @@ CHUNK_PER_THREAD = 2**17
 
 _MESSAGES = {
     Status.SINGULAR: (
-        "The fit ended on a plateau or on its way to infinity, where some parameters no longer "
-        "act on the residuals. Start from another point, add bounds, or drop a term from the model."
+        "The fit ended on a plateau, or in a valley that hardly falls or leads to infinity: some "
+        "parameters, alone or together, no longer act on the residuals. Start from another point, "
+        "add bounds, or drop a term from the model."
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step lowers the sum of squares, though its gradient is not zero. Check that the "

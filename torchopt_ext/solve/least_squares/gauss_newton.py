@@ -129,6 +129,10 @@ class GaussNewton(LocalModel):
     def is_exact(self, f: Cost) -> Tensor:
         return self.noise_bound(f) >= _ALL_NOISE
 
+    def first_radius(self) -> Tensor:
+        """Softened residuals bend, so their model overshoots, into a bound or another basin."""
+        return super().first_radius() / (1 if self.softened is None else 4)
+
     def quadratic(self, f: Cost, weights: Tensor, careful: bool) -> Quadratic:
         return (
             self.singular_values(f, weights) if careful else super().quadratic(f, weights, careful)

@@ -14,7 +14,7 @@ from .cost import Cost
 from .model import LocalModel
 from .newton import SLACK, NewtonModel
 from .probe import Probe
-from .step import first_radius, propose
+from .step import propose
 
 _SINGLE = torch.finfo(torch.float32).eps
 # A probe aims to change the cost by this many times its rounding, in root.
@@ -88,7 +88,7 @@ def certify(
     probe = Probe.at(point, SLACK * noise.gain)
     if suspect.any():
         probe.parameters(f, suspect & _connected(f, point.x), reach, exact)
-    probe.weakest_direction(f, undecided(~newton.definite & ~exact))
+    level = probe.weakest_direction(f, undecided(~newton.definite & ~exact))
     rule(Status.SINGULAR, probe.plateau)
 
     # 3. What is left of the gradient must be rounding.
@@ -100,7 +100,8 @@ def certify(
     # 4. The wall of a curved valley must not pass for its lowest point. In float64 such a valley
     # leads to infinity; in float32 it may just be too narrow.
     far = anywhere(eps**0.5 * size > 1 + start)
-    may_escape = far.where(exact, anywhere(grown)) & ~newton.definite
+    may_escape = far.where(exact, anywhere(grown) | level) & ~newton.definite
+    rule(Status.SINGULAR, may_escape & ~exact & anywhere(eps**2 * size > 1 + start))
     rule(Status.SINGULAR, passing(may_escape, type(point).has_escaped))
     unsure, coarse = ~(exact | satisfied | coarser_than_it_seems), bound > accurate
     unsure &= point.root is not None  # or else the model knows no more than Newton's
@@ -132,4 +133,4 @@ def _hides_a_parameter(point: LocalModel, f: Cost) -> Tensor:
 
 def _has_valley(point: LocalModel, f: Cost, noise: Tensor) -> Tensor:
     """Whether the model still promises a visible gain, which no straight step delivers."""
-    return propose(f, point, point.scale, first_radius(point), True).decrement.square() > noise
+    return propose(f, point, point.scale, point.first_radius(), True).decrement.square() > noise

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..batch.loop import State, worth_doing
 from .cost import Cost
 from .model import LocalModel
-from .step import Step, first_radius, propose
+from .step import Step, propose
 
 # Fractions of the promised gain that a step needs to be taken, to keep the radius, and to widen it.
 _ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75
@@ -153,7 +153,7 @@ class Watchdog(Progress):
 
     @staticmethod
     def look(f: Cost, point: LocalModel) -> tuple[Tensor, Tensor]:
-        step = propose(f, point, point.scale, first_radius(point), careful=True)
+        step = propose(f, point, point.scale, point.first_radius(), careful=True)
         return step.x, step.decrement * point.unit
 
     def go_on(self, f: Cost, where: Tensor) -> None:

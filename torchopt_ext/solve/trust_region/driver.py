@@ -18,7 +18,6 @@ from .cost import Cost
 from .descent import Backtracking, Progress, TrustRegion, Watchdog
 from .model import LocalModel
 from .newton import NewtonModel, finish, has_settled
-from .step import first_radius
 
 # Gauss-Newton steps crawl when the residuals stay large, so Newton's gets a turn this often.
 _TRIALS_A_ROUND = 16
@@ -37,6 +36,9 @@ _RESTARTS = 4
 # A parameter runs away if, in so many rounds in a row, it grows while its effect falls tenfold, or
 # grows a hundredfold.
 _RUNAWAY = 4
+# A valley is given up after so many rounds in a row that each gain less than this fraction of what
+# the model promises, and less than twice what the round before gained.
+_SLOW_ROUNDS, _SLOW = 8, 1e-3
 
 M = TypeVar("M", bound=LocalModel)
 P = TypeVar("P", bound=Progress)
@@ -62,7 +64,7 @@ def solve(f: Cost, start: M, nit: Tensor | None = None) -> tuple[M, Tensor, Tens
 
 def _quick_pass(f: Cost, start: LocalModel, nit: Tensor) -> tuple[Any, Tensor, Tensor]:
     none = torch.zeros_like(nit, dtype=torch.bool)
-    search = TrustRegion(start, nit, none, none, start.scale, first_radius(start), careful=False)
+    search = TrustRegion(start, nit, none, none, start.scale, start.first_radius(), careful=False)
     search.plan(f, ~none)
     search = iterate(f, search, start.quick_trials)[0]
     centre = search.point
@@ -80,6 +82,8 @@ class Rounds(Judged):
     Attributes:
         fruitless: The rounds in which every trial was rejected. They count against `max_iter`.
         runaway: The last rounds in a row in which a parameter ran away.
+        slow: Likewise those that gained next to nothing.
+        pace: The root of the last round's gain, times its unit.
     """
 
     writes_in_place = False
@@ -92,18 +96,20 @@ class Rounds(Judged):
     fruitless: Tensor
     restarts: Tensor
     runaway: Tensor
+    slow: Tensor
+    pace: Tensor
 
     @classmethod
     def at(cls, point: LocalModel, nit: Tensor) -> "Rounds":
-        region, zero = (point.scale, first_radius(point)), torch.zeros_like(nit)
-        state = cls(statuses(point.x), point, nit, zero.bool(), *region, zero, zero, zero)
+        region, zero = (point.scale, point.first_radius()), torch.zeros_like(nit)
+        state = cls(statuses(point.x), point, nit, zero.bool(), *region, *[zero] * 4, point.unit)
         state.end(~point.finite.squeeze(-1), Status.NOT_FINITE)
         return state
 
     def step(self, f: Cost, iteration: int) -> None:
         f = replace(f, stragglers=None, careful=True)  # stragglers are set aside between rounds
         before, nit, radius = self.point, self.nit, self.radius
-        stalled, unfinished = self._descend(f)
+        stalled, unfinished, promise = self._descend(f)
         # With neither a step nor a smaller region, the next round would repeat this one.
         stalled = stalled | (unfinished & (self.nit == nit) & ~(self.radius < radius))
 
@@ -127,6 +133,7 @@ class Rounds(Judged):
         self.fruitless = self.fruitless + (self.nit == nit)
         self._conclude(f, status)
         self._end_runaways(before, unfinished)
+        self._end_crawls(f, before, promise, unfinished & (self.nit > nit))
 
     def _progress(self, pending: Tensor) -> tuple[LocalModel, Tensor, Tensor, Tensor]:
         return self.point, self.nit, self.blocked, pending
@@ -141,14 +148,14 @@ class Rounds(Judged):
         taken = where & trial.finite
         self.point, self.nit = trial.or_else(taken, self.point), self.nit + taken
 
-    def _descend(self, f: Cost) -> tuple[Tensor, Tensor]:
-        """Run the trust region. Return where rounding hides its gains, and where it has more."""
+    def _descend(self, f: Cost) -> tuple[Tensor, Tensor, Tensor]:
+        """Run the trust region. Return where it stalled, where it has more to gain, and how much."""
         every = torch.ones_like(self.blocked)
         search = TrustRegion(*self._progress(every), self.diagonal, self.radius, careful=True)
         search.plan(f, every)
         search = self._run(f, search, _TRIALS_A_ROUND)
         self.diagonal, self.radius = search.diagonal, search.radius
-        return search.stalled, search.pending
+        return search.stalled, search.pending, search.planned.decrement * search.point.unit
 
     def _escape(
         self,
@@ -191,7 +198,7 @@ class Rounds(Judged):
         crawling = crawling & (strongest > 0)
         self.diagonal = point.scale.where(stalled, relative.where(crawling, self.diagonal))
         radius = (_RELATIVE_CHANGE * strongest).where(crawling, self.radius)
-        self.radius = first_radius(point).where(stalled, radius)
+        self.radius = point.first_radius().where(stalled, radius)
 
     def _try_zeros(self, f: Cost, before: LocalModel) -> None:
         """Set the parameters that are vanishing to zero, if that is lower and has no slope at all.
@@ -217,6 +224,13 @@ class Rounds(Judged):
         self.runaway = ((self.runaway + 1) * (fading | soaring)).where(unfinished, self.runaway)
         self.end(((self.runaway >= _RUNAWAY) & fading).squeeze(-1), Status.SINGULAR)
         self.end((self.runaway >= _RUNAWAY).squeeze(-1), Status.UNBOUNDED)
+
+    def _end_crawls(self, f: Cost, before: LocalModel, promise: Tensor, moving: Tensor) -> None:
+        """Stop in a valley along which no budget would take the search far."""
+        pace = before.gain(f, self.point.fun).abs().sqrt() * before.unit
+        slow = (pace < _SLOW**0.5 * promise) & (pace < 2**0.5 * self.pace)
+        self.slow, self.pace = ((self.slow + 1) * slow).where(moving, self.slow), pace
+        self.end((self.slow >= _SLOW_ROUNDS).squeeze(-1), Status.SINGULAR)
 
     def _conclude(self, f: Cost, status: Tensor) -> None:
         if f.function.exhausted:  # so some check lacked its evaluations

@@ -11,9 +11,12 @@ from torch import Tensor
 from ...calculus.jacobians import dtypes_behind
 from ..batch.derivative import Record
 from ..batch.loop import Rows, positions
-from ..batch.products import outer
+from ..batch.products import length, outer
 from .cost import Cost
 from .quadratics import Cholesky, Eigenvalues, Quadratic
+
+# The first radius allows a step of at least this many units, however small x is.
+_LEAST_RADIUS = 1e-3
 
 
 class NoiseFloor(NamedTuple):
@@ -82,6 +85,11 @@ class LocalModel(Rows, ABC):
         """A bound on the rounding error of a gain. It is asked for at every step."""
         return self.noise_floor(f).gain
 
+    def first_radius(self) -> Tensor:
+        """A limit on |`scale` * step| that lets x change by its own size."""
+        size = length(self.scale * self.x / self.unit)
+        return self.unit * size.clamp(min=_LEAST_RADIUS).where(size > 0, 1)
+
     def quadratic(self, f: Cost, weights: Tensor, careful: bool) -> Quadratic:
         """The model in the variables u / `weights`. Only a `careful` one must cope with any H."""
         assert self.curvature is not None
@@ -120,7 +128,7 @@ class LocalModel(Rows, ABC):
         return torch.zeros_like(self.unit, dtype=torch.bool)
 
     def has_escaped(self, f: Cost) -> Tensor:
-        """Whether a valley without curvature leads to infinity. It is asked only if x has grown."""
+        """Whether a valley without curvature is a limit of the model, and no minimum."""
         return (f.eps**0.25 * self.x.abs() > 1 + f.start.abs()).any(-1, keepdim=True)
 
     @property

@@ -64,11 +64,11 @@ class Probe(Rows):
                     part.plateau |= level & ~part._is_switched_off(g, direction)
                 self.write(index, part)
 
-    def weakest_direction(self, f: Cost, wanted: Tensor) -> None:
-        """Move along the least curvature. If the cost stays level, the parameters are redundant."""
+    def weakest_direction(self, f: Cost, wanted: Tensor) -> Tensor:
+        """Move along the least curvature, and return where the cost stays level."""
         index = positions((wanted & ~self.found & ~self.plateau).squeeze(-1))
         if not len(index) or self.point.curvature is None:
-            return
+            return torch.zeros_like(wanted)
         part, f = self.select(index), f.select(index)
         point = part.point
         assert point.curvature is not None
@@ -77,8 +77,9 @@ class Probe(Rows):
         direction = (axis / point.scale).nan_to_num(0, 0, 0)
         sizes = f.sizes(point.x)
         direction /= (direction.abs() / sizes.where(sizes > 0, 1)).amax(-1, keepdim=True)
-        part._both_ways(f, direction.nan_to_num(0, 0, 0), _LADDER[:_MIXED_RUNGS])
+        level = part._both_ways(f, direction.nan_to_num(0, 0, 0), _LADDER[:_MIXED_RUNGS])
         self.write(index, part)
+        return torch.zeros_like(wanted).index_copy(0, index, level)
 
     def _both_ways(self, f: Cost, direction: Tensor, ladder: tuple[float | Tensor, ...]) -> Tensor:
         """Return where the cost is level as far as was seen. A rise one way only may be a tail."""

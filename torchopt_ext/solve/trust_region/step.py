@@ -12,8 +12,6 @@ from .cost import Cost
 from .model import LocalModel
 from .quadratics import Quadratic
 
-# The first radius allows a step of at least this many of the model's units, however small x is.
-_LEAST_RADIUS = 1e-3
 # A step may exceed the trust region by this factor, and the search for its damping has so many
 # tries. It takes about one for each cluster of eigenvalues.
 _RADIUS_SLACK = 1.1
@@ -58,12 +56,6 @@ class Step(Rows):
         if not worth_doing(wanted):
             return None
         return f.project(self.x - (bend * self.units).where(wanted, 0).nan_to_num_(0, 0, 0))
-
-
-def first_radius(point: LocalModel) -> Tensor:
-    """A radius that lets x change by its own size."""
-    size = length(point.scale * point.x / point.unit)
-    return point.unit * size.clamp(min=_LEAST_RADIUS).where(size > 0, 1)
 
 
 def propose(f: Cost, point: LocalModel, diagonal: Tensor, radius: Tensor, careful: bool) -> Step:
