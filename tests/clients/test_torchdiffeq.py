@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from tests.optim.contract.table import assert_close, ordinary, second_order
+from torchopt_ext import least_squares
 
 torchdiffeq = pytest.importorskip("torchdiffeq")
 
@@ -32,3 +33,20 @@ def test_newton_methods_fit_through_the_adjoint(row):
     with pytest.warns(UserWarning, match=r"OdeintAdjoint.*Finite differences"):
         optimizer.step(ordinary(optimizer, loss))
     assert_close(model.rate_and_capacity.tolist(), [1.3, 2.0], 1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_fits_through_an_adaptive_solver():
+    """The problems share a step size, which couples them faintly."""
+    time = torch.linspace(0, 2, 6, dtype=torch.float64)
+    y = 2 * (-torch.linspace(0.5, 3, 5).double()[:, None] * time).exp() + 0.01 * torch.randn(5, 6)
+
+    def solved(p, y):
+        return torchdiffeq.odeint(lambda _, u: -p[..., 1] * u, p[..., 0], time).movedim(0, -1) - y
+
+    def closed(p, y):
+        return p[..., :1] * (-p[..., 1:] * time).exp() - y
+
+    fits, right = (least_squares(f, [2, 1], args=(y,), batched=True) for f in (solved, closed))
+    assert fits.success.all()
+    torch.testing.assert_close(fits.x, right.x, atol=1e-5, rtol=0)

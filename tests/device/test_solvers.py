@@ -148,3 +148,32 @@ def test_a_batch_of_minimisations_syncs_at_most_twice_an_iteration(standin, devi
 
     starts = torch.linspace(9, 12, 20).view(10, 2).to(device)
     assert syncs_an_iteration(standin, solve, 2, 6) <= 2
+
+
+def test_differentiable_fits_need_no_eigh_and_no_tall_svd_on_the_device(
+    standin, device, monkeypatch
+):
+    """MPS may lack eigh, and CUDA takes one SVD at a time if a side is over 32."""
+    eigh, svd = torch.linalg.eigh, torch.linalg.svd
+
+    def on_the_host(function, error):
+        def checked(matrix, **options):
+            if not matrix.is_cpu:
+                raise error
+            return function(matrix, **options)
+
+        return checked
+
+    monkeypatch.setattr(torch.linalg, "eigh", on_the_host(eigh, NotImplementedError))
+    monkeypatch.setattr(torch.linalg, "svd", on_the_host(svd, AssertionError))
+    t = torch.linspace(0, 1, 40).to(device)
+    a = torch.tensor([2.0, 3.0], device=device, requires_grad=True)
+
+    def redundant(p, y):  # so that Cholesky's factorization will not do
+        return (p[..., :1] + p[..., 1:]) * t.exp() - y
+
+    fits = ext.least_squares(
+        redundant, a.new_ones(2, 2), args=(a[:, None] ** 2 * t.exp(),), batched=True
+    )
+    assert fits.success.all()
+    torch.testing.assert_close(torch.autograd.grad(fits.x.sum(), a)[0], 2 * a.detach())

@@ -1,4 +1,4 @@
-"""Jacobians read off a recorded graph, and the balancing of a Hessian.
+"""Jacobians read off a recorded graph.
 
 Unlike `torch.func`, this calls the function once and never traces it, so the function may branch
 on values, call `.item()`, write in place or draw random numbers. Vectors lie along the last
@@ -145,7 +145,8 @@ def by_columns(y: Tensor, x: Tensor, *, apart: bool = False) -> Tensor | None:
     passes are not merged, so that an infinity in one column puts no NaN in the others.
     """
     pattern = generic_weights(y)
-    weights = pattern.expand_as(y).requires_grad_()
+    # Inside torch.func's transforms, a new tensor may be made a leaf, but not an old one.
+    weights = (pattern + torch.zeros_like(pattern, requires_grad=True)).expand_as(y)
     try:
         product, transpose = _derivative_of_product(y, x, weights, weights, apart)
     except RuntimeError:
@@ -157,12 +158,3 @@ def by_columns(y: Tensor, x: Tensor, *, apart: bool = False) -> Tensor | None:
         if ((terms.sum(-1) - product).abs() > slack).any():
             return None
     return transpose
-
-
-def balance(h: Tensor) -> Tensor:
-    """Factors for rows and columns alike that bring the largest entry of each close to 1."""
-    scale = h.new_ones(h.shape[:-1])
-    for _ in range(16):  # each pass halves the exponent of the imbalance
-        largest = (h * scale[..., None, :] * scale[..., None]).abs().amax(-2)
-        scale = scale * torch.where(largest > 0, largest, 1).rsqrt()
-    return scale

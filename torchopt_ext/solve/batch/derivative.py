@@ -48,7 +48,7 @@ class Record(NamedTuple):
         leaves = sources(self.value)
         if not any(source is self.leaf for source in leaves):
             raise TypeError(NO_PATH.format(name))
-        return len(leaves) > 1
+        return len(leaves) > 1 or forward_ad.unpack_dual(self.value).tangent is not None
 
 
 def record(f: Operator, x: Tensor) -> Record:

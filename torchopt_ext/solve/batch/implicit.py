@@ -8,8 +8,8 @@ leaves the value of x as it is, and makes one more order of its derivatives exac
 ordinary graph, so they reach whatever g depends on, with no need to be told what that is.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -62,14 +62,19 @@ def attach(x: Tensor, g: Operator, solves: Sequence[Operator]) -> Tensor:
     return x + _OrderGuard.apply(x, 0)
 
 
-def saving_finite_numbers(enabled: bool = True) -> AbstractContextManager[Any]:
+@contextmanager
+def saving_finite_numbers(enabled: bool = True) -> Iterator[None]:
     """Have graphs save 1 in place of NaN, so that a zero gradient stays zero."""
 
     def finite(saved: Tensor) -> Tensor:
         dense = (saved.is_floating_point() or saved.is_complex()) and saved.layout == torch.strided
         return saved.detach().nan_to_num(nan=1.0) if dense else saved.detach()
 
-    return saved_tensors_hooks(finite, lambda saved: saved) if enabled else nullcontext()
+    with ExitStack() as stack:
+        if enabled:
+            with suppress(RuntimeError):  # torch.func allows no hooks, so there NaN may spread
+                stack.enter_context(saved_tensors_hooks(finite, lambda saved: saved))
+        yield
 
 
 def shielded(compute: Callable[[], Tensor]) -> Tensor:

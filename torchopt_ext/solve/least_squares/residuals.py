@@ -47,7 +47,8 @@ class Residuals(CostFunction):
             parts = torch.view_as_real(value.resolve_conj())
             value = parts.masked_fill(value.isnan().unsqueeze(-1), math.nan)
             value = value.flatten(-2) if value.ndim > 1 else value
-        return (value if self.batched else value.flatten()).to(x)
+        value = value if self.batched or value.ndim == 1 else value.flatten()
+        return value if (value.dtype, value.device) == (x.dtype, x.device) else value.to(x)
 
     def batch(self, args: tuple[Any, ...], rows: Tensor) -> "SumOfSquares":
         return SumOfSquares(self, args, rows)

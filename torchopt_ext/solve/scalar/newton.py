@@ -99,6 +99,15 @@ def _changes_sign(f: Elements, x: Tensor, value: Tensor) -> Tensor:
     return f(x).sign() * value.sign() < 0
 
 
+def _first_slope(f: Elements, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Where autograd gives NaN for a finite value, as for a norm at 0, a difference must do."""
+    value, slope = f.with_slope(x)
+    if (lost := slope.isnan() & value.isfinite()).any():
+        step = f.eps**0.5 * x.abs().where(x != 0, 1) * lost
+        slope = ((f(x + step) - value) / step).where(lost, slope)
+    return value, slope
+
+
 def _solve_open(
     f: Elements, x: Tensor, _: Tensor, *, tolerance: Tolerance, max_iter: int | None
 ) -> Found:
@@ -107,7 +116,7 @@ def _solve_open(
     patience = MAX_SETBACKS if max_iter is None else limit
     unknown = torch.full_like(x, torch.nan)
     state = NewtonIteration(
-        statuses(x), x, *f.with_slope(x), unknown, setbacks, tolerance, patience
+        statuses(x), x, *_first_slope(f, x), unknown, setbacks, tolerance, patience
     )
     state.judge(f, previous=unknown, moved=unknown)
     state, nit = iterate(f, state, limit)

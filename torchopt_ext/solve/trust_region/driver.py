@@ -55,7 +55,8 @@ def solve(f: Cost, start: M, nit: Tensor | None = None) -> tuple[M, Tensor, Tens
         point, nit, solved = _quick_pass(replace(f, stragglers=None), start, nit)
     status, doubtful = statuses(point.x, Status.CONVERGED), positions(~solved.squeeze(-1))
     if len(doubtful) and not (f := f.select(doubtful)).defer():
-        end = iterate(f, Rounds.at(point.select(doubtful), nit[doubtful]))[0]
+        rounds = Rounds.at(point.select(doubtful), nit[doubtful])
+        end = iterate(f, rounds, f.stopping.max_iter + 1)[0]
         point = point.map(torch.clone)  # it may share memory with the start
         point.write(doubtful, cast(M, end.point))
         status[doubtful], nit[doubtful] = end.status, end.nit

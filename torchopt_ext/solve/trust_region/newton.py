@@ -18,6 +18,8 @@ SLACK = 4
 _SIMILAR = 0.1
 # Each step with one Hessian must halve the gradient, so this many cover a float64's digits.
 _MOST_STEPS = 53
+# Steps that cut the gradient to less than this fraction show that the Hessian is accurate.
+_FAST = 0.01
 
 
 @dataclass
@@ -123,6 +125,7 @@ class _Finish(State):
     unit: Tensor
     factor: Tensor
     slopes: Tensor
+    decrement: Tensor
     noise: Tensor
     pending: Tensor
 
@@ -133,7 +136,7 @@ class _Finish(State):
         return _newton_step(self.factor, self.slopes, self.unit)
 
     def go_on(self, f: Cost, where: Tensor, gradient: Tensor) -> None:
-        self.pending = where & (length(self.slopes) > self.noise) & (self.nit < f.stopping.max_iter)
+        self.pending = where & (self.decrement > self.noise) & (self.nit < f.stopping.max_iter)
         if f.stopping.has_tolerance:
             self.pending &= ~f.satisfied(self.x, gradient * self.unit, self.newton_step())
 
@@ -141,10 +144,14 @@ class _Finish(State):
         x = f.project(self.x + self.newton_step())
         gradient = f.gradient(x, self.unit)
         slopes = times(self.factor, gradient)
-        taken = length(slopes) < length(self.slopes) / 2
+        decrement = length(slopes)
+        contraction = decrement / self.decrement
+        taken = contraction < 0.5
         self.x, self.slopes = x.where(taken, self.x), slopes.where(taken, self.slopes)
-        self.nit = self.nit + taken
+        self.decrement, self.nit = decrement, self.nit + taken
         self.go_on(f, taken, gradient)
+        if not f.stopping.has_tolerance:  # the last step, which `finish` takes, may be enough
+            self.pending &= (contraction > _FAST) | (16 * contraction * decrement > self.noise)
 
 
 def finish(
@@ -152,7 +159,9 @@ def finish(
 ) -> tuple[LocalModel, Tensor]:
     """Take Newton's steps where `wanted`, until the gradient is rounding or ceases to shrink."""
     slopes = newton.slopes(point)
-    state = _Finish(point.x, nit, point.unit, newton.factor, slopes, noise.slope, wanted)
+    state = _Finish(
+        point.x, nit, point.unit, newton.factor, slopes, length(slopes), noise.slope, wanted
+    )
     state.go_on(f, wanted, point.gradient * point.scale)
     state = iterate(f, state, _MOST_STEPS)[0]
     x, steps = state.x, state.nit

@@ -13,9 +13,9 @@ from .model import LocalModel
 from .quadratics import Quadratic
 
 # A step may exceed the trust region by this factor, and the search for its damping has so many
-# tries. It takes about one for each cluster of eigenvalues.
+# tries. It takes about one for each cluster of eigenvalues. Off the CPU all of them are made.
 _RADIUS_SLACK = 1.1
-_DAMPING_TRIES = 8
+_DAMPING_TRIES, _DAMPING_TRIES_OFF_CPU = 7, 3
 # Bounds that one step can run into. Off the CPU each costs its work, whether or not it is met.
 _BOUNDS_MET_OFF_CPU = 8
 
@@ -94,7 +94,7 @@ def _within_radius(
     size = length(step)
     long = damped = size > _RADIUS_SLACK * radius
     damping: Tensor | float = 0.0
-    for _ in range(_DAMPING_TRIES - 1):
+    for _ in range(_DAMPING_TRIES if step.is_cpu else _DAMPING_TRIES_OFF_CPU):
         if not worth_doing(long):
             return step, size, factor, damped
         # Newton's method on 1/size = 1/radius, which approaches from one side (Moré, 1978).
