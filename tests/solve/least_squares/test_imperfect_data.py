@@ -143,6 +143,15 @@ def test_a_fit_leaves_a_corner_in_which_no_parameter_has_a_slope():
     assert fit.success and fit.x.tolist() == pytest.approx([600, 0.2, 0.02, 0.0015])
 
 
+def test_a_peak_whose_height_is_pressed_to_zero_moves_to_where_it_can_rise():
+    def peak(p, y):
+        return p[0] * (-(((T - p[1]) / 0.2) ** 2)).exp() + p[2] - y
+
+    y = peak(T.new_tensor([1, 3.2, 0.3]), 0)
+    fit = least_squares(peak, [1, 2, 0], args=(y,), lower=0)
+    assert fit.success and fit.x.tolist() == pytest.approx([1, 3.2, 0.3])
+
+
 def test_a_fraction_that_ends_on_zero_is_success():
     b = T.new_tensor([0, 10, 20, 40, 80, 150, 300, 500, 800, 1000])
     y = 1000 * (-1e-3 * b).exp() + T.new_tensor([-25, -12, -15, 4, -3, 10, 14, 6, -9, -7])

@@ -19,7 +19,6 @@ from ..trust_region.cost import Cost
 from ..trust_region.descent import TrustRegion
 from ..trust_region.model import LocalModel, NoiseFloor
 from ..trust_region.quadratics import Eigenvalues, Quadratic
-from ..trust_region.step import first_radius
 from .exact_hessian import ScalarModel
 from .function import ScalarCost, hessian_product
 
@@ -99,7 +98,7 @@ def approach(f: ScalarCost, start: LocalModel) -> tuple[Tensor, Tensor]:
     scale, f = start.scale.where(start.scale > 0, start.unit), replace(f, stragglers=None)
     point = KrylovModel.at(f, f.record(start.x), scale)
     nit = torch.zeros_like(point.unit, dtype=torch.long)
-    search = TrustRegion(point, nit, nit > 0, nit > 0, point.scale, first_radius(point), True)
+    search = TrustRegion(point, nit, nit > 0, nit > 0, point.scale, point.first_radius(), True)
     search.plan(f, point.finite)
     search = iterate(f, search, f.stopping.max_iter // 2)[0]
     return search.point.x, search.nit

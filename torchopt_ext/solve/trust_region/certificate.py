@@ -101,14 +101,16 @@ def certify(
     # leads to infinity; in float32 it may just be too narrow.
     far = anywhere(eps**0.5 * size > 1 + start)
     may_escape = far.where(exact, anywhere(grown) | level) & ~newton.definite
+    may_escape |= anywhere(suspect & grown) & ~exact
     rule(Status.SINGULAR, may_escape & ~exact & anywhere(eps**2 * size > 1 + start))
     rule(Status.SINGULAR, passing(may_escape, type(point).has_escaped))
     unsure, coarse = ~(exact | satisfied | coarser_than_it_seems), bound > accurate
     unsure &= point.root is not None  # or else the model knows no more than Newton's
+    unsettled = ~newton.definite | ((decrement > SLACK * noise.slope) & anywhere(moves(eps**0.5)))
     if eps < _SINGLE:
-        rule(Status.SINGULAR, passing(unsure & ~newton.definite, _has_valley, noise.gain))
+        rule(Status.SINGULAR, passing(unsure & unsettled, _has_valley, noise.gain))
     floor = noise.gain.minimum(bound.square()).where(coarse, noise.gain)
-    rule(Status.PRECISION_LIMIT, passing(unsure & (coarse | ~newton.definite), _has_valley, floor))
+    rule(Status.PRECISION_LIMIT, passing(unsure & (coarse | unsettled), _has_valley, floor))
 
     # 5. A tolerance that was given must be met.
     if f.stopping.has_tolerance:

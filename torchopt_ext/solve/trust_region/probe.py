@@ -14,13 +14,14 @@ from .cost import Cost
 from .model import LocalModel
 
 # The lengths that are tried, as multiples of a parameter's size. None lands on the origin.
-_LADDER = tuple(0.02 * 8**k for k in range(8))
+_LADDER = 0.02, 0.16, 0.32, 0.64, *(1.28 * 8**k for k in range(6))
 # A direction that mixes parameters is known only to rounding, so it is followed less far.
-_MIXED_RUNGS = 4
+_MIXED_RUNGS = 6
 # Bisections in search of the foot of a wall.
 _HALVINGS = 24
 # A hinge of up to this order has ended so many times rise / slope below a point on its wall. An
-# exponential tail still has e^-5 of its slope there.
+# exponential tail still has e^-5 of its slope there. Along a mixed direction, some of the
+# slope may come from other terms.
 _ORDER, _STILL_SLOPES = 5, 1e-4
 # A wall's foot is at least this fraction of its height. Five runs further down, a tail must still
 # be computed as one: torch's softplus is cut off at e^-20.
@@ -125,7 +126,7 @@ class Probe(Rows):
         stride = slope.minimum(trial.scale * f.sizes(trial.x) / trial.unit)
         if f.box:
             room = torch.where(trial.gradient > 0, trial.x - f.box.lower, f.box.upper - trial.x)
-            stride = stride.minimum(trial.scale * room / trial.unit)
+            stride = stride.fmin(trial.scale * room / trial.unit)
         gain = (slope * stride).amax(-1, keepdim=True)
         return gain > (4 * self.margin * (self.point.unit / trial.unit) ** 2).clamp(min=f.eps**0.5)
 
@@ -156,7 +157,10 @@ class Probe(Rows):
         wall = at(high)
         run = wall.gain(f, point.fun) * wall.unit / (2 * slope(wall))
         below = at(high - _ORDER * run.nan_to_num(0, 0, 0))
-        return slope(below) * (below.unit / wall.unit) > _STILL_SLOPES * slope(wall)
+        is_mixed = (uphill != 0).sum(-1, keepdim=True) > 1
+        least = slope(wall) * (is_mixed * _STILL_SLOPES + f.eps**2)
+        has_ended = slope(below) * (below.unit / wall.unit) <= least
+        return ~(has_ended & wall.finite)  # a wall that overflows is no hinge's
 
     def _is_switched_off(self, f: Cost, direction: Tensor) -> Tensor:
         """Whether a parameter is idle only because another, a height say, is 0 or on a bound.
@@ -164,7 +168,7 @@ class Probe(Rows):
         The centre of a peak that misses the data is not: it has no slope whatever the height.
         """
         point, sizes = self.point, f.sizes(self.point.x)
-        switches = point.x.abs() <= f.eps ** (1 / 3) * sizes
+        switches = point.x.abs() <= f.eps**0.5 * sizes
         if f.box:
             switches |= point.x == f.box.nearer_bound(point.x)
         nudge = _NUDGE * (1.5 + generic_weights(sizes)) * sizes.where(sizes > 0, 1) * switches
