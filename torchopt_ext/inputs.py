@@ -42,6 +42,8 @@ def common_kind(values: Iterable[Any]) -> tuple[torch.dtype, torch.device]:
 
 def native_copy(array: Any) -> Any:
     """torch refuses arrays with negative strides or the other byte order, and shares the rest."""
+    if hasattr(array, "filled") and array.dtype.kind != "b" and array.mask.any():
+        array = (array * 1.0).filled(torch.nan)  # torch would use the values under the mask
     is_native = getattr(array.dtype, "isnative", True)
     return array.copy() if is_native else array.astype(array.dtype.newbyteorder("="))
 

@@ -48,5 +48,5 @@ def test_a_batch_of_fits_through_an_adaptive_solver():
         return p[..., :1] * (-p[..., 1:] * time).exp() - y
 
     fits, right = (least_squares(f, [2, 1], args=(y,), batched=True) for f in (solved, closed))
-    assert fits.success.all()
+    assert fits.success.all() and fits.nfev < 40
     torch.testing.assert_close(fits.x, right.x, atol=1e-5, rtol=0)

@@ -54,7 +54,7 @@ def decay_of_negative_height(p):
 def peak_of_fixed_width(p):
     t = torch.linspace(400, 700, 100).to(p)
     peak = p[..., :1] * (-(((t - p[..., 1:]) / 5) ** 2)).exp()
-    return peak - (-(((t - 550) / 10) ** 2)).exp()
+    return peak - (-(((t - 620) / 10) ** 2)).exp()
 
 
 def distances(p):

@@ -21,6 +21,9 @@ SOLVERS = {
     "find_minimum": lambda g, x, **kw: ext.find_minimum(lambda x: g(x) ** 2, x, x + 9, **kw),
     "bracket_minimum": lambda g, x, **kw: ext.bracket_minimum(lambda x: g(x) ** 2, x, **kw),
     "minimize": lambda g, x, **kw: ext.minimize(lambda x: g(x).square().sum(), x, **kw),
+    "batched minimize": lambda g, x, **kw: ext.minimize(
+        lambda x: g(x).square().sum(-1), x[:, None], lower=-3, batched=True, **kw
+    ),
     "cg": lambda g, x, **kw: ext.cg(g, x, **kw),
     "least_squares": ext.least_squares,
     "bounded cauchy": lambda g, x, **kw: ext.least_squares(

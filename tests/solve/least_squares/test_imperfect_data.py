@@ -74,6 +74,11 @@ def test_gradients_pass_round_omitted_points(loss):
     assert not holed.grad[T >= 2].any()
 
 
+def test_a_masked_array_has_missing_data():
+    y = np.ma.array([1, 3, 999], mask=[0, 0, 1])
+    assert least_squares(lambda p, y: p - y, [0], args=(y,), nan_policy="omit").x == 2
+
+
 def test_a_start_outside_the_domain_is_not_taken_for_missing_data():
     fit = least_squares(lambda p: (p + T).log() - (1 + T).log(), [-0.5], nan_policy="omit")
     assert fit.status is Status.NOT_FINITE and "domain" in fit.message

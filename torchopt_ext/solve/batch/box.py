@@ -38,7 +38,8 @@ class Box(Rows):
             )
         empty = box.is_empty()
         # Bounds that were taken from one problem's bad data must not end the whole batch.
-        if empty.any() and (not batched or empty.ndim < 2 or empty.any(-1).all()):
+        is_own = batched and empty.ndim > 1
+        if empty.any() and (not is_own or (box.lower > box.upper).any(-1).all()):
             raise ValueError(
                 "lower must not exceed upper, and neither may be NaN. For no bound, use None, or "
                 "-inf in lower and inf in upper."

@@ -42,6 +42,8 @@ class BatchedFunction(ABC):
         box: The bounds, one row a problem, or None.
         per_problem: The `args` that have an entry for each problem, flattened, by position. It is
             None if the function cannot be called on a part of the batch.
+        is_coupled: Whether the problems act on each other faintly, as through an ODE solver's step.
+        chunk: The rows that are being solved.
         precision: That of the coarsest dtype that the function is known to compute in.
         tracked: Whether anything that the function depends on wants a derivative.
         calls: Calls of the function, or the most that any chunk took.
@@ -71,7 +73,17 @@ class BatchedFunction(ABC):
         self.precision = torch.finfo(start.dtype)
         self.tracked = any(carries_derivative(arg) for arg in args if isinstance(arg, Tensor))
         self.calls, self.max_calls, self.exhausted = 0, math.inf, False
-        self.differentiates = self.needs_differences = False
+        self.differentiates = self.needs_differences = self.is_coupled = False
+
+    @cached_property
+    def resting(self) -> Tensor:
+        """Where the problems that are not asked for are evaluated, if they must be."""
+        return self.start
+
+    @property
+    def narrows(self) -> bool:
+        """Whether the function is given only the problems that are asked for."""
+        return self.per_problem is not None and not self.is_coupled
 
     @abstractmethod
     def checked(self, value: Any, x: Tensor) -> Tensor:
@@ -199,6 +211,7 @@ class BatchedFunction(ABC):
             args[i] = arg[rows]
         if isinstance(rows, slice):
             rows = torch.arange(*rows.indices(len(self.start)), device=self.start.device)
+        self.chunk = rows
         return self.batch(tuple(args), rows)
 
     def in_chunks(
@@ -243,7 +256,7 @@ Stragglers = tuple[float, list[Tensor]]
 class Batch:
     """The function on some rows of a batch.
 
-    One that cannot be given those rows alone sees the whole batch, with the others at their starts.
+    One that cannot be given those rows alone sees the whole batch, with the others at rest.
     """
 
     function: BatchedFunction
@@ -252,7 +265,7 @@ class Batch:
     stragglers: Stragglers | None = None
 
     def select(self, index: Tensor) -> Self:
-        own = self.function.per_problem or {}
+        own = (self.function.narrows and self.function.per_problem) or {}
         args = (a.index_select(0, index) if i in own else a for i, a in enumerate(self.args))
         return replace(self, args=tuple(args), rows=self.rows.index_select(0, index))
 
@@ -281,16 +294,24 @@ class Batch:
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(self.box.lower, self.box.upper) if self.box else x
 
+    def rest_at(self, x: Tensor) -> None:
+        """Keep these problems at x while others go on. To a coupled one, a move would be noise."""
+        if (function := self.function).is_coupled:
+            function.resting = function.resting.index_copy(0, self.rows, x)
+
     def graph(self, x: Tensor, other: Function | None = None) -> Tensor:
         """The value of the function, or of an `other` like it. It is NaN once out of calls."""
         function = self.function
         if function.calls >= function.max_calls:
             function.exhausted = True
             return x.new_full((len(x), function.size), math.nan)
-        if function.per_problem is not None or len(x) == len(function.start):
-            return function.evaluate(x, self.args, other, whole=function.per_problem is None)
-        whole = function.start.index_copy(0, self.rows, x)
-        return function.evaluate(whole, self.args, other).index_select(0, self.rows)
+        whole = function.per_problem is None
+        if function.narrows or len(x) == len(function.start):
+            return function.evaluate(x, self.args, other, whole)
+        every, rows = function.resting.index_copy(0, self.rows, x), self.rows
+        if not whole:
+            every, rows = every[function.chunk], torch.searchsorted(function.chunk, rows)
+        return function.evaluate(every, self.args, other, whole).index_select(0, rows)
 
     def __call__(self, x: Tensor) -> Tensor:
         value = self.graph(x)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...inputs import open_bound
 from ...result import Status
 from ..batch.arguments import Tolerance, convert, iteration_limit
 from ..batch.function import Function
@@ -171,8 +172,8 @@ def _bracket(
     (x0, lower, upper, *stride), args = convert(
         args,
         x0=x0,
-        lower=-torch.inf if lower is None else lower,
-        upper=torch.inf if upper is None else upper,
+        lower=open_bound(lower, -torch.inf),
+        upper=open_bound(upper, torch.inf),
         **({} if step is None else {"step": step}),
     )
     if (lower > upper).any():

@@ -13,7 +13,7 @@ from ..batch.products import length
 from .cost import Cost
 from .model import LocalModel
 from .newton import SLACK, NewtonModel
-from .probe import Probe
+from .probe import Ladder
 from .step import propose
 
 _SINGLE = torch.finfo(torch.float32).eps
@@ -35,7 +35,7 @@ def is_beyond_doubt(f: Cost, point: LocalModel, newton: NewtonModel, noise: Tens
 
 def certify(
     f: Cost, point: LocalModel, newton: NewtonModel, blocked: Tensor, ended: Tensor
-) -> tuple[Tensor, Probe]:
+) -> tuple[Tensor, Ladder]:
     """The status of each problem that has `ended`, and `RUNNING` for the others.
 
     The first rule that applies gives the status, and a problem that breaks none has converged.
@@ -85,7 +85,7 @@ def certify(
     receding = grown & (moves(rough) | (point.scale == 0))
     rule(Status.SINGULAR, passing(anywhere(grown), type(point).is_lost_in_rounding, grown))
     suspect = undecided(receding.where(exact, (reach >= size) & free))
-    probe = Probe.at(point, SLACK * noise.gain)
+    probe = Ladder.at(point, SLACK * noise.gain)
     if suspect.any():
         probe.parameters(f, suspect & _connected(f, point.x), reach, exact)
     level = probe.weakest_direction(f, undecided(~newton.definite & ~exact))
@@ -101,7 +101,8 @@ def certify(
     # leads to infinity; in float32 it may just be too narrow.
     far = anywhere(eps**0.5 * size > 1 + start)
     may_escape = far.where(exact, anywhere(grown) | level) & ~newton.definite
-    may_escape |= anywhere(suspect & grown) & ~exact
+    if point.root is not None:  # which can be singular where the Hessian is not
+        may_escape |= anywhere(suspect & grown) & ~exact
     rule(Status.SINGULAR, may_escape & ~exact & anywhere(eps**2 * size > 1 + start))
     rule(Status.SINGULAR, passing(may_escape, type(point).has_escaped))
     unsure, coarse = ~(exact | satisfied | coarser_than_it_seems), bound > accurate

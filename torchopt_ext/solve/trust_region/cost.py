@@ -150,14 +150,15 @@ class CostFunction(BatchedFunction):
         weights = torch.zeros_like(fun)
         weights[-1] = generic_weights(fun)
         effects = (pull_back(value, leaf, weights) * x.where(x != 0, 1)).nan_to_num(0, 0, 0).abs()
-        if effects[:-1].sum() > _COUPLING * effects[-1].sum():
+        others = effects[:-1].sum()
+        if others > _COUPLING * effects[-1].sum():
             raise ValueError(
                 f"What {self.name} returns for one problem depends on the parameters of another. "
                 "Reduce over the last dimension only, as in sum(-1, keepdim=True), and write "
                 "x[..., 0:1] for a parameter. If the problems do share parameters, leave out "
                 "batched=True."
             )
-        self.is_independent = True
+        self.is_independent, self.is_coupled = True, bool(others > 0)
 
 
 def _check_start(start: Tensor, batched: bool) -> None:

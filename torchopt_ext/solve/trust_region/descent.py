@@ -77,6 +77,7 @@ class TrustRegion(Progress):
 
     def plan(self, f: Cost, wanted: Tensor) -> None:
         point = self.point
+        f.rest_at(point.x)
         self.diagonal = self.diagonal.maximum(point.scale)
         self.planned = step = propose(f, point, self.diagonal, self.radius, self.careful)
         if self.careful:

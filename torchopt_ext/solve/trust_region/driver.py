@@ -37,7 +37,7 @@ _RESTARTS = 4
 # grows a hundredfold.
 _RUNAWAY = 4
 # A valley is given up after so many rounds in a row that each gain less than this fraction of what
-# the model promises, and less than twice what the round before gained.
+# the model promises (or of its unit, if a parameter grows tenfold), and do not speed up twofold.
 _SLOW_ROUNDS, _SLOW = 8, 1e-3
 
 M = TypeVar("M", bound=LocalModel)
@@ -128,7 +128,8 @@ class Rounds(Judged):
         restarting = probe.found & (self.restarts < _RESTARTS) & (self.nit < f.stopping.max_iter)
         if restarting.any():
             self._move(f, probe.better, restarting)
-            self._reshape_region(f, restarting, torch.zeros_like(restarting))
+            # A parameter that was idle has next to no scale, and a region of that shape no limit.
+            self._reshape_region(f, torch.zeros_like(restarting), restarting)
             self.restarts = self.restarts + restarting
             status = status.masked_fill(restarting.squeeze(-1), Status.RUNNING)
         self.fruitless = self.fruitless + (self.nit == nit)
@@ -150,7 +151,7 @@ class Rounds(Judged):
         self.point, self.nit = trial.or_else(taken, self.point), self.nit + taken
 
     def _descend(self, f: Cost) -> tuple[Tensor, Tensor, Tensor]:
-        """Run the trust region. Return where it stalled, where it has more to gain, and how much."""
+        """Run the trust region. Return where it stalled, where it goes on, and its promise."""
         every = torch.ones_like(self.blocked)
         search = TrustRegion(*self._progress(every), self.diagonal, self.radius, careful=True)
         search.plan(f, every)
@@ -229,7 +230,9 @@ class Rounds(Judged):
     def _end_crawls(self, f: Cost, before: LocalModel, promise: Tensor, moving: Tensor) -> None:
         """Stop in a valley along which no budget would take the search far."""
         pace = before.gain(f, self.point.fun).abs().sqrt() * before.unit
-        slow = (pace < _SLOW**0.5 * promise) & (pace < 2**0.5 * self.pace)
+        growing = (self.point.x / before.x > 10).any(-1, keepdim=True)
+        expected = promise.maximum(before.unit * growing)
+        slow = (pace < _SLOW**0.5 * expected) & (pace < 2**0.5 * self.pace)
         self.slow, self.pace = ((self.slow + 1) * slow).where(moving, self.slow), pace
         self.end((self.slow >= _SLOW_ROUNDS).squeeze(-1), Status.SINGULAR)
 

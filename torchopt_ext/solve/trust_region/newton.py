@@ -148,6 +148,7 @@ class _Finish(State):
         contraction = decrement / self.decrement
         taken = contraction < 0.5
         self.x, self.slopes = x.where(taken, self.x), slopes.where(taken, self.slopes)
+        f.rest_at(self.x)
         self.decrement, self.nit = decrement, self.nit + taken
         self.go_on(f, taken, gradient)
         if not f.stopping.has_tolerance:  # the last step, which `finish` takes, may be enough

@@ -30,7 +30,7 @@ _NUDGE = 1 / 64
 
 
 @dataclass
-class Probe(Rows):
+class Ladder(Rows):
     """What has been seen round `point`. A change of the cost within `margin` counts as none.
 
     Attributes:
@@ -45,7 +45,7 @@ class Probe(Rows):
     plateau: Tensor
 
     @classmethod
-    def at(cls, point: LocalModel, margin: Tensor) -> "Probe":
+    def at(cls, point: LocalModel, margin: Tensor) -> "Ladder":
         none = torch.zeros_like(margin, dtype=torch.bool)
         return cls(point, margin, point.x.clone(), none, none.clone())
 
