@@ -44,6 +44,9 @@ class Doubts:
         others: The model in the remaining variables.
         soft: Its axes of which that is true.
         is_plateau: Whether every free variable is insensitive.
+        is_firm: Whether some variable is far from insensitive.
+        is_exact: Whether the loss has also vanished. Such a fit has nothing left to gain, whatever
+            has become of a term that it can spare.
         is_held: Whether some variable is not free, as on a bound.
         diverged: The variables that have run off towards infinity, or towards zero.
         directions: What to probe. Each comes with whether it is made of those.
@@ -54,7 +57,10 @@ class Doubts:
         sizes, unseen = x.abs().clamp(min=1), precision.margin(value)
         if precision.has_vanished(value):  # its own size then says nothing of what is negligible
             unseen = max(unseen, precision.rounding * precision.unit(value))
-        self.insensitive = (model.influence * sizes.square() <= unseen) & (model.free > 0)
+        rises = model.influence * sizes.square()
+        self.insensitive = (rises <= unseen) & (model.free > 0)
+        self.is_firm = float(rises.max()) > precision.visible * precision.unit(value)
+        self.is_exact = self.is_firm and precision.has_vanished(value)
         self.others = model.holding(self.insensitive)
         self.soft = self.others.soft(sizes, unseen)
         self.is_plateau = bool(self.insensitive.sum() == model.free.sum())

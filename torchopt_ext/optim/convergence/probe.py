@@ -47,7 +47,8 @@ class Probe:
         self.objective, self.model, self.precision = objective, model, precision
         self.x, self.value = model.point.x, model.point.value
         self.margin = precision.margin(self.value)
-        self.foot_height = max(self.margin, precision.tight * precision.unit(self.value))
+        # Lower down, a tail may be cut off: softplus(z) - z is exactly 0 from z = 20 on.
+        self.foot_height = max(self.margin, precision.visible * precision.unit(self.value))
 
     def below_saddle(self, need: Need) -> Point | None:
         """A lower point along the most negative curvature."""
@@ -82,15 +83,13 @@ class Probe:
             shapes.add(shape)
         if Shape.WALLED in shapes or doubts.is_held or not doubts.is_plateau:
             return Status.CONVERGED
-        came_down = start.value > self.value + self.foot_height  # a wall that no rung has met
+        came_down = start.value > self.value + self.margin  # a wall that no rung has met
         return (
             Status.CONVERGED if came_down and not self._is_tail(start, False) else Status.SINGULAR
         )
 
     def _shape(self, way: Tensor, is_flat: bool, *sides: Side) -> Shape:
-        doubts = self.doubts
-        # An exact fit has nothing left to gain, whatever has become of a term that it can spare.
-        is_exact = self.precision.has_vanished(self.value) and not doubts.is_plateau
+        doubts, is_exact = self.doubts, self.doubts.is_exact
         runs_off = doubts.diverged & (way.abs() > FIRST * self.x.abs())
         is_alone = bool(
             (doubts.insensitive | (way.abs() <= FIRST * self.x.abs().clamp(min=1))).all()
@@ -101,9 +100,10 @@ class Probe:
             return Shape.ENDLESS if is_endless else Shape.WALLED
         if Side.RISES in sides or Side.BENDS in sides:
             uphill = way if sides[0] in (Side.RISES, Side.BENDS) else -way
-            *_, wall = self._climb(uphill, self.foot_height)
-            if wall.value > self.value + self.foot_height:
-                return Shape.ENDLESS if self._is_tail(wall, is_flat or is_alone) else Shape.WALLED
+            wall = max(self._climb(uphill, self.foot_height), key=lambda rung: rung.value)
+            if wall.value > self.value + self.margin:
+                may_bend = is_alone or (is_flat and doubts.is_firm)
+                return Shape.ENDLESS if self._is_tail(wall, may_bend) else Shape.WALLED
         if (runs_off & doubts.insensitive).any() and not doubts.is_held:
             return Shape.ENDLESS
         is_hidden = is_flat and is_alone and not is_exact and self._is_hidden_plateau(way)
@@ -153,7 +153,8 @@ class Probe:
 
     def _is_tail(self, wall: Point, may_bend: bool) -> bool:
         """Whether the loss goes on falling from the foot of this wall, as a hinge's does not."""
-        height, way = self.foot_height, wall.x - self.x
+        way, top = wall.x - self.x, wall.value - self.value
+        height = max(min(self.foot_height, top / RATIO), self.margin)
         for foot in self._bisect(self.model.point, wall, height, FINE):
             if height < (rise := foot.value - self.value) < RATIO * height:
                 if not (slope := float(foot.grad @ way)) > 0 or (may_bend and self._bends(foot)):

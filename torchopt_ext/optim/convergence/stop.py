@@ -1,4 +1,4 @@
-"""Whether a run has come to rest, from numbers that are already on the host."""
+"""Whether a run has come to rest, from its history."""
 
 import math
 from enum import IntEnum
@@ -8,6 +8,7 @@ from ..objective import Point
 from .precision import Precision
 
 LEAST_PROGRESS = 1e-4  # of the loss, or of its fall so far, in `patience` iterations
+SLIGHT_GAIN, GROWTH = 0.01, 1.1  # likewise, and the factor in x, as a slow run doubles its length
 # Checkpoints hold these keys, and torch.distributed.checkpoint cannot load under new ones.
 BLANK = {
     "idle": 0,  # iterations since the last progress
@@ -55,3 +56,10 @@ def stop(
     negligible = precision.tight if level and is_newton else precision.rounding
     is_small = relative_move <= negligible or abs(end.value) < precision.zero
     return Stop.SMALL if is_small else Stop.NONE
+
+
+def drifts_off(precision: Precision, earlier: Point, now: Point) -> bool:
+    """Whether x has grown over hundreds of Newton's steps, while the loss has hardly fallen."""
+    gain = earlier.value - now.value
+    is_slight = gain < SLIGHT_GAIN * min(abs(now.value), precision.fall(now.value))
+    return is_slight and float(now.x.abs().max()) > GROWTH * float(earlier.x.abs().max())

@@ -11,7 +11,7 @@ from ..convergence import stop as stopping
 from ..convergence.certify import Doubts, certify
 from ..convergence.precision import Precision
 from ..convergence.probe import Probe
-from ..convergence.stop import Stop, stop
+from ..convergence.stop import Stop, drifts_off, stop
 from ..curvature.quadratic_model import QuadraticModel
 from ..objective import Layout, Need, Objective, OutOfEvaluations, Point
 from .finish import fit_model, newton_iteration, polish
@@ -76,6 +76,7 @@ class Driver:
         # Newton's step from so far out may leap into another basin.
         self.next_early_test: float = objective.layout.size
         self.follow_up = Stop.NONE  # why to test the point that a test proposes
+        self.last_look: tuple[int, Point | None] = 0, None
 
     def run(self) -> StepReport:
         try:
@@ -93,6 +94,8 @@ class Driver:
                 return Status.RUNNING
             if iterations.stopped:
                 return Status.STOPPED
+            if self._drifts_off():
+                return Status.SINGULAR
             if isinstance(outcome, Point):
                 iterations.accept(outcome, 1.0)
                 outcome = self._test(self.follow_up)
@@ -167,6 +170,14 @@ class Driver:
         is_long = self.memory["n_iter"] >= SLOW + SLOW_PER_UNKNOWN * size
         return self.finishes and is_long and size <= SMALL_MODEL
 
+    def _drifts_off(self) -> bool:
+        """Whether a slow run follows a valley to infinity. Each look is twice as late."""
+        (then, earlier), count, now = self.last_look, self.memory["n_iter"], self.objective.point
+        if count < 2 * then or self.tolerance is not None or not self._is_slow():
+            return False
+        self.last_look = count, now
+        return earlier is not None and drifts_off(self.precision, earlier, now)
+
     def _is_dense(self) -> bool:
         return self.objective.layout.size <= FEW_UNKNOWNS or self._is_slow()
 
@@ -202,7 +213,7 @@ class Driver:
                 return better
             # A partial model proves nothing while the method still finds what it misses.
             missed = why is Stop.STALLED and self.memory["progress"] and not model.complete
-            if missed and model.gain <= max(precision.noise(model.point.value), precision.zero):
+            if missed and self._is_still_gaining(model):
                 return Status.RUNNING
             status = certify(model, precision, why, self.tolerance is None and not missed)
             if status is not Status.CONVERGED:
@@ -217,6 +228,13 @@ class Driver:
             if isinstance(found, Point):  # what the method learnt on the plateau holds no longer
                 self.method.restart()
         return Status.NOT_A_MINIMUM if isinstance(found, Point) and self.bare else found
+
+    def _is_still_gaining(self, model: QuadraticModel) -> bool:
+        """Whether a stall is only slow progress. At a kink the model promises far more."""
+        progress, noise = self.memory["progress"], self.precision.noise(model.point.value)
+        is_smooth = self.options["line_search"] == "wolfe" and not self.precision.kinked
+        is_real = progress > self.method.patience * noise
+        return (is_smooth and is_real) or model.gain <= max(noise, self.precision.zero)
 
     def _polish(self, model: QuadraticModel, why: Stop) -> Point | None:
         given, is_slow = (self.objective, self.precision, model), self._is_slow()
