@@ -8,22 +8,9 @@ from torchopt_ext import find_minimum, least_squares, minimize
 
 SHIFTS = [0, 1, 1000]
 
-# The cases in which a solver is known to give another status.
-NOT_YET = {
-    "minimize": set(),
-    "least_squares": set(),
-    "find_minimum": set(),
-    "batched minimize": set(),
-}
 
-
-def cases(solver, applies=lambda case: True):
-    known = pytest.mark.xfail(reason=f"{solver} gives another status")
-    rows = [
-        pytest.param(case, id=name, marks=[known] if name in NOT_YET[solver] else [])
-        for name, case in CASES.items()
-        if applies(case)
-    ]
+def cases(applies=lambda case: True):
+    rows = [pytest.param(case, id=name) for name, case in CASES.items() if applies(case)]
     return pytest.mark.parametrize("case", rows)
 
 
@@ -35,7 +22,7 @@ def check(case, shift, status, x):
 
 
 @pytest.mark.slow
-@cases("minimize")
+@cases()
 def test_minimize(case):
     for shift in SHIFTS:
         result = minimize(lambda x, c=shift: case.loss(x) + c, case.x0(), lower=case.lower)
@@ -43,7 +30,7 @@ def test_minimize(case):
 
 
 @pytest.mark.slow
-@cases("minimize", lambda case: case.lower is None)
+@cases(lambda case: case.lower is None)
 @pytest.mark.parametrize("method", ["gd", "cg", "newton", "newton-cg", "bfgs"])
 def test_the_other_methods_of_minimize(case, method):
     for shift in SHIFTS if method == "newton" else [1]:  # they all end in the same test
@@ -51,7 +38,7 @@ def test_the_other_methods_of_minimize(case, method):
         check(case, shift, result.status, result.x)
 
 
-@cases("least_squares", lambda case: case.residuals)
+@cases(lambda case: case.residuals)
 def test_least_squares(case):
     def residuals(x, shift):
         return torch.cat([case.residuals(x), torch.full_like(x[..., :1], shift**0.5)], -1)
@@ -61,7 +48,7 @@ def test_least_squares(case):
         check(case, shift, result.status, result.x)
 
 
-@cases("find_minimum", lambda case: case.interval)
+@cases(lambda case: case.interval)
 def test_find_minimum(case):
     for shift in SHIFTS:
         result = find_minimum(lambda x, c=shift: case.loss(x[..., None]) + c, *case.interval)
@@ -69,7 +56,7 @@ def test_find_minimum(case):
 
 
 @pytest.mark.slow
-@cases("batched minimize")
+@cases()
 def test_batched_minimize(case):
     shifts = torch.tensor(SHIFTS, dtype=case.dtype)
     result = minimize(

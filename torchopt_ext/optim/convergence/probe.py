@@ -40,7 +40,7 @@ class Shape(Enum):
     ENDLESS = auto()  # a tail, or a plateau
 
 
-class Probe:
+class PointProbe:
     """Evaluates the loss round the model's point. Its answer is a lower point, or a status."""
 
     def __init__(self, objective: Objective, model: QuadraticModel, precision: Precision) -> None:

@@ -10,7 +10,7 @@ from ...result import Status, StepReport
 from ..convergence import stop as stopping
 from ..convergence.certify import Doubts, certify
 from ..convergence.precision import Precision
-from ..convergence.probe import Probe
+from ..convergence.probe import PointProbe
 from ..convergence.stop import Stop, drifts_off, stop
 from ..curvature.quadratic_model import QuadraticModel
 from ..objective import Layout, Need, Objective, OutOfEvaluations, Point
@@ -220,7 +220,7 @@ class Driver:
                 return status
         if self.start is None:
             return Status.CONVERGED
-        probe = Probe(objective, model, precision)
+        probe = PointProbe(objective, model, precision)
         found: Next = probe.below_saddle(need) or Status.CONVERGED
         is_literal = self.tolerance is not None and objective.point.grad_norm > 0
         if found is Status.CONVERGED and not is_literal:
