@@ -1,12 +1,14 @@
 """Our defaults on torchvision's families of deep networks, against swept SGD and AdamW."""
 
 from benchmarks.harness import Headline, publish, table
-from benchmarks.training.no_sweep import AUTO, POLYAK
-from benchmarks.training.runs import adamw, result, sweep
+from benchmarks.training.no_sweep import AUTO
+from benchmarks.training.runs import Method, adamw, result, sweep
 from benchmarks.training.sgd_sweep import OURS as LINE_SEARCH
 from benchmarks.training.sgd_sweep import sgd
 from benchmarks.training.tasks import FAMILIES
+from torchopt_ext import PolyakAdam
 
+POLYAK = Method("PolyakAdam", lambda model, _: PolyakAdam(model.parameters()))
 HELD_OUT = ("MobileNet", "ConvNeXt, narrow")
 FIRST_SGD_RATES = {"SqueezeNet": 0.01, "ConvNeXt, narrow": 0.03}  # the others' sweeps start at 0.1
 CLOSE = 5  # points of accuracy
