@@ -1,6 +1,7 @@
 """Callbacks that pace a run's logging, stop it if it fails, and resume it in mid-epoch."""
 
 import math
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
@@ -17,6 +18,7 @@ from .errors import UsageError
 POINTS_AN_EPOCH = 5
 LONGEST_INTERVAL = 50  # steps; Lightning's own default
 CHECK_EVERY = 50  # batches; a check waits for the device
+STATISTICS = ("running_mean", "running_var")
 NO_STEP = (Status.NOT_FINITE, Status.SKIPPED, Status.LINE_SEARCH_FAILED)
 
 
@@ -37,7 +39,7 @@ class StopOnFailure(Callback):
     """Raises once the weights are not finite, or a whole epoch's steps have been cancelled."""
 
     def __init__(self) -> None:
-        self._loss = torch.zeros(())
+        self._loss: Tensor | None = None
         self._at_start: list[float] = []
         self._at_epoch_start: list[float] = []
 
@@ -55,29 +57,41 @@ class StopOnFailure(Callback):
         _checked_norms(trainer, model)
 
     def on_train_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
-        norms, status = _checked_norms(trainer, model), self._last_status(trainer)
-        # A line search also fails at a kink that it has reached, so only NaN ends a run that moved.
-        stuck = status is Status.NOT_FINITE and trainer.is_last_batch
-        before = self._at_epoch_start if stuck else self._at_start
-        if trainer.strategy.reduce_boolean_decision(status in NO_STEP and norms == before, False):
-            epoch = trainer.current_epoch
-            raise UsageError(f"every step of epoch {epoch} was cancelled. {status.message}")
-        self._at_epoch_start = norms
+        before, self._at_epoch_start = self._at_epoch_start, _checked_norms(trainer, model)
+        # Only for NaN: a model may skip its first epochs, and a line search may end at a kink.
+        if trainer.is_last_batch:
+            epoch = f"epoch {trainer.current_epoch}"
+            self._require_a_step(trainer, before, epoch, [Status.NOT_FINITE])
+
+    def on_train_end(self, trainer: Trainer, model: LightningModule) -> None:
+        self._require_a_step(trainer, self._at_start, "the run", NO_STEP)
+
+    def _require_a_step(
+        self, trainer: Trainer, before: list[float], span: str, failures: Sequence[Status]
+    ) -> None:
+        status = self._last_status(trainer)
+        failed = status in failures and self._at_epoch_start == before
+        if trainer.strategy.reduce_boolean_decision(failed, all=False):
+            raise UsageError(f"every step of {span} was cancelled. {status.message}")
 
     def _last_status(self, trainer: Trainer) -> Status:
         report = getattr(next(iter(trainer.optimizers), None), "report", None)
         status = getattr(report, "status", Status.RUNNING)
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         overflows = scaler is not None and scaler.get_scale() < 1  # it halves at each skipped step
-        if status is Status.RUNNING and (overflows or not self._loss.isfinite().all()):
-            return Status.NOT_FINITE
-        return status
+        if status is not Status.RUNNING:
+            return status
+        if self._loss is None:
+            return Status.SKIPPED if trainer.lightning_module.automatic_optimization else status
+        return Status.NOT_FINITE if overflows or not self._loss.isfinite().all() else status
 
 
 def _checked_norms(trainer: Trainer, model: LightningModule) -> list[float]:
     """The norm of each trained tensor. Raises if one is not finite, or a BatchNorm statistic."""
     weights = [p.detach() for p in model.parameters() if p.requires_grad and not is_lazy(p)]
-    statistics = [b for name, b in model.named_buffers() if "running_" in name and not is_lazy(b)]
+    statistics = [
+        b for key, b in model.named_buffers() if key.endswith(STATISTICS) and not is_lazy(b)
+    ]
     norms = [float(each.abs().sum(dtype=torch.float32)) for each in weights + statistics]
     if not trainer.strategy.reduce_boolean_decision(math.isfinite(sum(norms))):
         raise UsageError(

@@ -52,7 +52,7 @@ class Recipe(LightningModule, ABC):
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         metrics = self.measure(batch)
-        batches = self._trainer and self.trainer.fit_loop.epoch_loop.batch_progress.total
+        batches: Any = self._trainer and self.trainer.fit_loop.epoch_loop.batch_progress.total
         if batches and batches.started == batches.processed:  # a refresh of BatchNorm, not a step
             return metrics["loss"]
         self.closure_calls += 1

@@ -14,14 +14,14 @@ from .. import shipped_configs
 from ..errors import UsageError, expanded, known_name
 
 Settings = dict[str, Any]
-OCTAL_OR_BASE_60 = re.compile(r"-?0\d+|[-+]?\d[\d_]*(:\d+)+(\.\d*)?")
+MISREAD = re.compile(r"-?0\d+|[-+]?\d[\d_]*(:\d+)+(\.\d*)?")  # as octal, and in base 60
 _load_yaml_1_1 = get_loader("yaml")
 
 
 def load_yaml(text: str) -> Any:
     """YAML in which `010` and `1:12:30:00` stay text, for the option's type to interpret."""
     for token in reversed(list(yaml.scan(text))):
-        if getattr(token, "plain", False) and OCTAL_OR_BASE_60.fullmatch(token.value):
+        if isinstance(token, yaml.ScalarToken) and token.plain and MISREAD.fullmatch(token.value):
             text = f'{text[: token.start_mark.index]}"{token.value}"{text[token.end_mark.index :]}'
     return _load_yaml_1_1(text)
 

@@ -121,7 +121,7 @@ class Manual(Complete):
 
 
 class Spoilt(Complete):
-    """From step `start` on, its loss or only its gradient is NaN. Its epochs have four steps."""
+    """From step `start` on, its loss or gradient is NaN. Or it skips the steps before that one."""
 
     def __init__(self, start: int = 0, part: str = "loss"):
         super().__init__()
@@ -132,6 +132,8 @@ class Spoilt(Complete):
 
     def training_step(self, batch):
         loss = self.loss("train", batch)
+        if self.part == "skip":
+            return None if self.trainer.fit_loop.total_batch_idx < self.start else loss
         if self.global_step < self.start:
             return loss
         return loss * torch.nan if self.part == "loss" else loss + (0 * loss).sqrt()

@@ -68,7 +68,14 @@ def test_batchnorm_statistics_that_a_nan_spoilt_reach_no_checkpoint(refusal, tin
 )
 def test_a_run_whose_every_step_is_cancelled_fails(refusal, more, part):
     message = refusal(f"fit --model my.Spoilt --model.part {part}", *more, QUIET)
-    assert "every step of epoch 0 was cancelled. Met NaN" in message
+    span = "the run" if "--trainer.max_steps=2" in more else "epoch 0"
+    assert f"every step of {span} was cancelled. Met NaN" in message
+
+
+@pytest.mark.parametrize("optimizer", ["AutoAdam", "SGD"])
+def test_a_run_that_never_gives_a_loss_fails(refusal, optimizer):
+    job = "fit --model my.Spoilt --model.part skip --model.start 4 --trainer.max_epochs 1"
+    assert "no loss" in refusal(job, "--optimizer", optimizer, QUIET)
 
 
 def test_a_run_whose_steps_come_to_be_cancelled_fails(refusal):
@@ -81,10 +88,11 @@ def test_a_run_whose_steps_come_to_be_cancelled_fails(refusal):
     ("job", "steps"),
     [
         ("my.Spoilt --model.start 4 --optimizer AutoAdam --trainer.max_steps 5", 5),
+        ("my.Spoilt --model.part skip --model.start 4 --optimizer LBFGS --trainer.max_steps 5", 5),
         ("my.Complete --optimizer SGD --optimizer.lr 0 --trainer.max_epochs 2", 2),
         ("my.Complete --optimizer Newton --trainer.max_epochs 4", 4),
     ],
-    ids=["one bad batch", "a rate of zero", "converged"],
+    ids=["one bad batch", "a skipped epoch", "a rate of zero", "converged"],
 )
 def test_weights_that_stand_still_need_not_be_a_failure(run, job, steps):
     assert run(f"fit --model {job}").trainer.global_step == steps
