@@ -64,7 +64,7 @@ class AutoAdam(AdamBase):
       follows. A new matrix among trained ones gets a share of up to 0.02.
     - `boost` is at least 1. Its logarithm rises by up to 0.1 a step while the loss still falls
       along the last direction, and else falls by 0.3. It takes the rate to 0.1 max(initial RMS, 1)
-      at most, or to 3 / t of the rise in W's RMS, so weights grow no faster than t^3.
+      at most, or to 4 / t of the rise in W's RMS, so weights grow no faster than t^4.
     - `peak` is the largest recent max-norm of G, which decays as 1 / t. So the step shrinks with
       a gradient that vanishes. A gradient above 10 times the peak is scaled down to that.
 

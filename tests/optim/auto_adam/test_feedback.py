@@ -22,17 +22,25 @@ def intercept():
     return list(model.parameters()), lambda: F.mse_loss(model(x), y)
 
 
+def siren(*widths):
+    """The parameters, with the published initialisation, and the network."""
+    layers = nn.ModuleList(nn.Linear(*sizes) for sizes in pairwise(widths))
+    for index, (layer, inputs) in enumerate(zip(layers, widths, strict=False)):
+        bound = (6 / inputs) ** 0.5 / 30 if index else 1 / inputs
+        nn.init.uniform_(layer.weight, -bound, bound)
+
+    def forward(x):
+        for layer in layers[:-1]:
+            x = (30 * layer(x)).sin()
+        return layers[-1](x)
+
+    return list(layers.parameters()), forward
+
+
 def sine_network():
-    layers = [nn.Linear(*sizes) for sizes in pairwise((1, 32, 32, 1))]
-    for layer in layers[1:]:
-        nn.init.uniform_(layer.weight, -0.015, 0.015)
-    x = torch.linspace(-1, 1, 128)[:, None]
+    (params, model), x = siren(1, 32, 32, 1), torch.linspace(-1, 1, 128)[:, None]
     y = (12 * x**2).sin() + 0.05 * torch.randn_like(x)
-
-    def loss():
-        return F.mse_loss(layers[2]((30 * layers[1]((30 * layers[0](x)).sin())).sin()), y)
-
-    return list(nn.ModuleList(layers).parameters()), loss
+    return params, lambda: F.mse_loss(model(x), y)
 
 
 def stacked_experts():
@@ -103,10 +111,10 @@ def test_a_frozen_group_gathers_no_boost():
 
 
 @pytest.mark.slow
-def test_under_a_steady_gradient_weights_grow_as_a_cube_at_most():
+def test_under_a_steady_gradient_weights_grow_as_a_power_of_t_at_most():
     x = torch.ones(8)
     for steps in (200, 800):
-        assert 10 < rms(feed([x], [[-x]] * steps)[0][0]) < (steps / 10) ** 3
+        assert 10 < rms(feed([x], [[-x]] * steps)[0][0]) < (steps / 20) ** 4
 
 
 @pytest.mark.slow
@@ -119,3 +127,28 @@ def test_weights_stop_growing_once_the_loss_is_zero():
         assert descend(optimizer, lambda: F.cross_entropy(model(x), y), steps) < 1e-4
         sizes.append(max(param.abs().max() for param in model.parameters()))
     assert sizes[1] < 2 * sizes[0]
+
+
+@pytest.mark.slow
+def test_a_sine_network_does_not_collapse_on_mini_batches():
+    def final_loss(build):
+        torch.manual_seed(0)
+        (params, model), x = siren(2, 48, 48, 48, 1), torch.rand(2000, 2) * 2 - 1
+        y = (9 * x[:, :1] * x[:, 1:]).sin() / 2 + 0.1 * torch.randn(2000, 1)
+
+        def loss():
+            rows = torch.randint(2000, (128,))
+            return F.mse_loss(model(x[rows]), y[rows])
+
+        descend(build(params), loss, 200, cosine=True)
+        return F.mse_loss(model(x), y)
+
+    assert final_loss(AutoAdam) < 2 * final_loss(lambda params: torch.optim.Adam(params, 3e-4))
+
+
+@pytest.mark.slow
+def test_targets_of_3e8_are_reached():
+    x, model = torch.randn(64, 4), nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 1))
+    y = 1e8 * (3 + x[:, :1])
+    final = descend(AutoAdam(model.parameters()), lambda: F.mse_loss(model(1e3 * x), y), 600, True)
+    assert final < 0.1 * y.square().mean()

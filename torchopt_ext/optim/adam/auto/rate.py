@@ -26,7 +26,7 @@ MOST_ENLARGEMENT = 4
 # The change in the boost's logarithm a step: it grows only if over 3 slopes in 4 are downhill.
 RISE, FALL = 0.1, 0.3
 CREDIT = 1.2  # how far below 0 that logarithm may go, so that luck does not lengthen a step
-POWER = 3  # weights grow no faster than this power of the number of steps
+POWER = 4  # weights grow no faster than this power of the number of steps
 WARM_UP = 10  # steps, in which the averages fill and the bases settle
 DECAY_FROM = 1000  # then the rate falls as 1 / sqrt(t), so that a long run averages out its noise
 # Below this share of a random gradient's component along the weights, what is left is rounding.

@@ -81,6 +81,9 @@ class Panel(NamedTuple):
     blocks: slice | None = None
     own: slice | None = None
 
+    def own_rows(self, matrices: Tensor) -> Tensor:
+        return matrices if self.own is None else matrices[:, self.own]
+
 
 class Stack:
     """Small parameters of one shape, as one panel, so that a few launches update them all."""

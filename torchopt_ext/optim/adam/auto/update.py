@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...distributed import sum_
@@ -14,34 +13,22 @@ from .cohort import Cohort
 from .direction import (
     AdamOptions,
     change_basis,
-    follow_peak,
     forgetting,
     normaliser,
     rotated_adam,
     rounding_floor,
-    slope,
 )
-from .eigenbasis import Rotation, add_grams, power_step
-from .rate import alignment, learn, note_normalised, set_rate
+from .eigenbasis import Rotation, power_step
+from .rate import set_rate
 from .shards import exchange, reduce_together
 from .stack import Sheet, Stack
 from .state import matrix_shape
+from .survey import Survey, learn_from, new_surveys
 
 # Steps between surveys, and between refreshes of the bases. The first steps do both more often,
 # since they start from nothing.
 SURVEY_EVERY, REFRESH_EVERY = 4, 20
-COVARIANCE_WEIGHT = 0.1  # of a new survey, so that a covariance spans two refreshes
 LEAST_BETA = 1e-9  # in place of 0, which has no logarithm
-ALIGNMENT_STEPS = (1, 4, 20, 100)  # a GradScaler may cancel the first, or a gradient be zero
-
-
-class Survey(NamedTuple):
-    """Sums over a stack's rows, from which its bases and its rate learn."""
-
-    slope: Tensor
-    weight_squares: Tensor
-    grams: Rotation
-    alignment: Tensor | None
 
 
 class Settings(NamedTuple):
@@ -78,24 +65,23 @@ def update(
         factors = normaliser(norm, cohort.scalars)
         if loss_scale is not None:
             factors /= loss_scale.to(factors.device)
-        surveys = _new_surveys(cohort) if settings.surveyed_steps else cohort.split(None)
+        surveys = new_surveys(cohort) if settings.surveyed_steps else cohort.split(None)
         moves = map(Move, *map(cohort.split, move))
         for each in zip(cohort.stacks, cohort.split(factors), moves, surveys, strict=True):
             _update_stack(*each, grads, settings)
         rates.append(move.rate)
         if settings.surveyed_steps:
-            surveyed.append((cohort, surveys, norm, settings))
+            surveyed.append((surveys, cohort, norm, settings.surveyed_steps, settings.adam.skip))
 
     sums = (
         (total, stack.groups)
-        for cohort, surveys, *_ in surveyed
+        for surveys, cohort, *_ in surveyed
         for stack, survey in zip(cohort.stacks, surveys, strict=True)
-        for total in (survey.slope, survey.weight_squares, *survey.grams, survey.alignment)
-        if total is not None
+        for total in survey.totals()
     )
     reduce_together(sum_, sums)
     for findings in surveyed:
-        _learn_from(*findings)
+        learn_from(*findings)
     return rates
 
 
@@ -158,52 +144,20 @@ def _update_stack(
         shape = (len(stack.params), *matrix_shape(stack.params[0]))
         floor = rounding_floor(basis, stack.covariance, shape).masked_fill_(skip, 0)
 
-    for grad, moments, weights, blocks, own in stack.panels(grads):
+    for panel in stack.panels(grads):
+        grad, moments, weights, blocks, _ = panel
         if change is not None:
             change_basis(moments, change.narrowed(blocks))
         rotated = inverse.narrowed(blocks)(grad.to(factor.dtype) if folded else grad * factor)
         rotated = rotated.contiguous()
-        if survey is not None and not (own and own.start):  # a block counts where it begins
-            survey.slope.add_(slope(rotated, moments, adam.eps))
-            add_grams(survey.grams.narrowed(blocks), rotated)
-        if survey is not None and survey.alignment is not None:
-            rows = (grad if own is None else grad[:, own]) * factor
-            survey.alignment.add_(alignment(weights.value.to(factor.dtype), rows))
+        if survey is not None:
+            survey.add_gradient(panel, rotated, factor, adam.eps)
         if kept is not None:
             for moment in moments:
                 moment.mul_(kept)
         if floor is not None:
             moments.square.add_(floor, alpha=surveyed_steps * (1 - adam.beta))
         direction = rotated_adam(rotated, moments, basis.narrowed(blocks), adam)
-        moved = apply(weights, direction if own is None else direction[:, own], move, skip)
+        moved = apply(weights, panel.own_rows(direction), move, skip)
         if survey is not None:
-            norms = torch.linalg.vector_norm(moved, dim=(1, 2), keepdim=True)
-            survey.weight_squares.addcmul_(norms, norms)
-
-
-def _new_surveys(cohort: Cohort) -> Sequence[Survey]:
-    slopes, squares = (cohort.split(torch.zeros_like(cohort.scalars.rate)) for _ in range(2))
-    grams = (stack.covariance.each(torch.zeros_like) for stack in cohort.stacks)
-    is_due = cohort.states[0]["step"] in ALIGNMENT_STEPS and cohort.group["pretrained"] is not False
-    alignments = cohort.scalars.rate.new_zeros(len(cohort.params), 2, 1) if is_due else None
-    return list(map(Survey, slopes, squares, grams, cohort.split(alignments)))
-
-
-def _learn_from(
-    cohort: Cohort, surveys: Sequence[Survey], norms: Tensor, settings: Settings
-) -> None:
-    steps, skip = settings.surveyed_steps, settings.adam.skip
-    for stack, survey in zip(cohort.stacks, surveys, strict=True):
-        for covariance, sample in zip(stack.covariance, survey.grams, strict=True):
-            if covariance is not None and sample is not None:
-                kept = sample if skip is None else torch.where(skip, covariance, sample)
-                covariance.lerp_(kept, COVARIANCE_WEIGHT)
-    slopes = torch.cat([survey.slope for survey in surveys])
-    follow_peak(norms, cohort.scalars, steps)
-    slopes = slopes if skip is None else slopes.masked_fill_(skip, 0)
-    learn(cohort.scalars, slopes, steps, lr_of(cohort.group))
-    if alignments := [each.alignment for each in surveys if each.alignment is not None]:
-        joined = torch.cat(alignments)
-        note_normalised(cohort.scalars, joined if skip is None else joined.masked_fill_(skip, 0))
-    rms = (torch.cat([each.weight_squares for each in surveys]) / cohort.geometry.entries).sqrt_()
-    set_rate(cohort.scalars, rms, cohort.geometry, cohort.group["pretrained"])
+            survey.add_weights(moved)
