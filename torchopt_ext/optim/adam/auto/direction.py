@@ -59,7 +59,7 @@ def forgetting(updates: Tensor, beta: float, steps: int) -> Tensor:
 def rotated_adam(rotated: Tensor, moments: Moments, basis: Rotation, adam: AdamOptions) -> Tensor:
     """Add a rotated gradient to the moments, and return m / (sqrt(v) + eps), rotated back."""
     direction = rotated.new_zeros(rotated.shape)
-    add_adam_direction(direction, rotated, *moments, *adam)
+    add_adam_direction(direction, rotated, moments.mean, moments.square, *adam)
     return basis(direction)
 
 
@@ -69,7 +69,7 @@ def rounding_floor(basis: Rotation, covariance: Rotation, shape: tuple[int, int,
     The rounding is measured, as the distance of one block of the basis from an orthogonal matrix.
     """
     count, rows, columns = shape
-    sides = [pair for pair in zip(basis, covariance, strict=True) if pair[0] is not None]
+    sides = zip(basis.sides(), covariance.sides(), strict=True)
     blocks, grams = max(sides, key=lambda pair: pair[0].shape[-1])
     block = blocks.unflatten(0, (count, -1))[:, 0]
     error = block.mT @ block

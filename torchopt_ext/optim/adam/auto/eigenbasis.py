@@ -27,6 +27,10 @@ class Rotation(NamedTuple):
             matrices = torch.bmm(self.rows, strips).view_as(matrices)
         return matrices if self.columns is None else _times_blocks(matrices, self.columns.mT)
 
+    def sides(self) -> list[Tensor]:
+        """The blocks of each side that is rotated."""
+        return [blocks for blocks in self if blocks is not None]
+
     def each(self, change: Callable[[Tensor], Tensor]) -> "Rotation":
         return Rotation(*(None if blocks is None else change(blocks) for blocks in self))
 

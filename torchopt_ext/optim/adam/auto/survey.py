@@ -60,10 +60,9 @@ def learn_from(
         return torch.cat(totals) if skip is None else torch.cat(totals).masked_fill_(skip, 0)
 
     for stack, survey in zip(cohort.stacks, surveys, strict=True):
-        for covariance, sample in zip(stack.covariance, survey.grams, strict=True):
-            if covariance is not None and sample is not None:
-                kept = sample if skip is None else torch.where(skip, covariance, sample)
-                covariance.lerp_(kept, COVARIANCE_WEIGHT)
+        for covariance, sample in zip(stack.covariance.sides(), survey.grams.sides(), strict=True):
+            kept = sample if skip is None else torch.where(skip, covariance, sample)
+            covariance.lerp_(kept, COVARIANCE_WEIGHT)
     scalars = cohort.scalars
     follow_peak(norms, scalars, steps)
     learn(scalars, joined([each.slope for each in surveys]), steps, lr_of(cohort.group))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ...distributed import sum_
+from ...distributed import Groups, sum_
 from ..update import working_dtype
 from .shards import reduce_together, shard_of
 from .stack import most_entries
@@ -51,7 +51,7 @@ def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tens
         states[param]["among_trained"][:] = majority
 
 
-def _read(param: Tensor) -> tuple[Tensor, Tensor, Sequence]:
+def _read(param: Tensor) -> tuple[Tensor, Tensor, Groups]:
     """This rank's part of an even sample of the matrix, and of its sum of squares."""
     shard, (rows, columns) = shard_of(param), matrix_shape(param)
     dtype = working_dtype(param).to_real()

@@ -18,7 +18,7 @@ from .direction import (
     rotated_adam,
     rounding_floor,
 )
-from .eigenbasis import Rotation, power_step
+from .eigenbasis import power_step
 from .rate import set_rate
 from .shards import exchange, reduce_together
 from .stack import Sheet, Stack
@@ -132,10 +132,10 @@ def _update_stack(
     adam, refresh, surveyed_steps, kept = settings
     skip = adam.skip
     basis, change = stack.basis, None
-    rotates = basis.rows is not None or basis.columns is not None
+    rotates = bool(basis.sides())
     if refresh and rotates:
-        pairs = zip(stack.covariance, basis, strict=True)
-        change = Rotation(*(None if old is None else power_step(c, old) for c, old in pairs))
+        covariances = iter(stack.covariance.sides())
+        change = basis.each(lambda blocks: power_step(next(covariances), blocks))
     inverse = basis.each(lambda blocks: blocks.mT)
     if folded := rotates and len(stack.params) == 1:
         inverse = inverse.times(factor)  # which saves a pass over the gradient
