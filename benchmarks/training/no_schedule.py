@@ -6,7 +6,7 @@
 from dataclasses import replace
 
 from benchmarks.harness import Headline, publish, table
-from benchmarks.training.peers import muon, schedule_free
+from benchmarks.training.peers import hidden_matrices, muon, schedule_free
 from benchmarks.training.runs import RATES, Method, Run, lead, lead_cell, result, sweep, tuned
 from benchmarks.training.tasks import HELD_OUT, LONG, LONG_STEPS, TASKS
 from torchopt_ext import AutoAdam
@@ -20,7 +20,7 @@ PAIRS = {name.removesuffix(", long"): name for name in LONG}
 def best_peer(name: str, short: str) -> Run:
     """The best on test data of the three, each at the rate that validation data picked."""
     runs = [tuned(name, start=sweep(short)[0])]
-    for peer in (schedule_free, muon):
+    for peer in (schedule_free, muon) if hidden_matrices(TASKS[name].model()) else (schedule_free,):
         rate = sweep(short, peer, sweep(short)[0])[0]
         runs.append(tuned(name, peer, rate if name == short else RATES[RATES.index(rate) - 1]))
     return min(runs, key=lambda run: lead(name, runs[0], run))
@@ -57,7 +57,7 @@ def main() -> None:
         "The lead of `AutoAdam(average=True)`, which does not know how long the run is, after a "
         f"short run (two seeds) and after {LONG_STEPS:,} steps (one). Each peer is swept anew for "
         "each length, as above. The best peer is the best of AdamW and Muon, both on a cosine "
-        "schedule, and Schedule-Free. Muon is torch's, run in float32 on the hidden 2-D weights. "
+        "schedule, and Schedule-Free. Muon is torch's, run in float32 on any hidden 2-D weights. "
         '"Equal time" stops AutoAdam when it has used the CPU time of the best long AdamW run.',
         table(["Task", "Short steps", *header], rows),
         summary=[

@@ -64,7 +64,7 @@ class Meter(TorchDispatchMode):
                 self._hold(storage.nbytes())
                 weakref.finalize(storage, self._hold, -storage.nbytes())
         if "empty" not in op.name():
-            only_written = op.name().endswith(("copy_", "new_zeros", "zeros_like"))
+            only_written = op.name().endswith(("copy_", "zeros_like"))
             operands = tensors_in(args[only_written:]) + (results or tensors_in(changed))
             self.counts.update(operations=1, traffic=sum(tensor.nbytes for tensor in operands))
 

@@ -58,7 +58,7 @@ def forgetting(updates: Tensor, beta: float, steps: int) -> Tensor:
 
 def rotated_adam(rotated: Tensor, moments: Moments, basis: Rotation, adam: AdamOptions) -> Tensor:
     """Add a rotated gradient to the moments, and return m / (sqrt(v) + eps), rotated back."""
-    direction = rotated.new_zeros(rotated.shape)
+    direction = torch.zeros(rotated.shape, dtype=rotated.dtype, device=rotated.device)
     add_adam_direction(direction, rotated, moments.mean, moments.square, *adam)
     return basis(direction)
 
