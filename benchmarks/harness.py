@@ -7,7 +7,6 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 
@@ -46,50 +45,24 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-class Headline(NamedTuple):
-    """A row of the summary table that opens the page."""
-
-    task: str
-    peer: str
-    result: str
-    caveat: str
-
-
-def publish(
-    script: str, title: str, *paragraphs: str, summary: Sequence[Headline] = (), part: str = ""
-) -> None:
+def publish(script: str, title: str, *paragraphs: str, part: str = "") -> None:
     """Print a section, and put it in place of the one that `script` (its `__file__`) wrote.
 
-    A script whose tables can run alone publishes each as a subsection, named by its `part`.
+    A script whose tables can run alone names each by its `part`. A new section goes to the end of
+    the page, and stays wherever it is then moved.
     """
-    name = ".".join(Path(script).relative_to(Path(__file__).parent).with_suffix("").parts)
-    name, heading = (f"{name} {part}", "###") if part else (name, "##")
+    module = ".".join(Path(script).relative_to(Path(__file__).parent).with_suffix("").parts)
+    name = f"{module} {part}".strip()
     origin = (
         f"`python -m benchmarks.{name}` on {os.cpu_count()} {platform.machine()} cores, "
         f"torch {torch.__version__.split('+')[0]}."
     )
-    body = "\n\n".join([f"{heading} {title}", *paragraphs, origin])
+    body = "\n\n".join([f"### {title}", *paragraphs, origin])
     print(body)
-    page = _with_section(PAGE.read_text() if PAGE.exists() else "", name, body)
-    rows = [[f"[{task}]({_anchor(title)})", *rest] for task, *rest in summary]
-    PAGE.write_text(_with_section(page, "summary", _summary(page, title, rows)))
+    PAGE.write_text(_with_section(PAGE.read_text() if PAGE.exists() else "", name, body))
 
 
 def _with_section(page: str, name: str, body: str) -> str:
     section = f"<!-- {name} -->\n{body}\n<!-- /{name} -->\n"
     old = re.search(f"<!-- {name} -->\n.*<!-- /{name} -->\n", page, flags=re.DOTALL)
     return page.replace(old[0], section) if old else f"{page}\n{section}"
-
-
-def _summary(page: str, title: str, new_rows: list[list[str]]) -> str:
-    """The summary table in the order of the sections, with `new_rows` for the one named `title`."""
-    old_rows = [line.split(" | ") for line in re.findall(r"(?m)^\| (\[.*\]\(#.*) \|$", page)]
-    rows = []
-    for heading in re.findall(r"(?m)^###? (.*)", page):
-        kept = [row for row in old_rows if row[0].endswith(f"({_anchor(heading)})")]
-        rows += new_rows if heading == title else kept
-    return table(["Task", "Peer", "Result", "Caveat"], rows)
-
-
-def _anchor(heading: str) -> str:
-    return "#" + re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")

@@ -18,7 +18,7 @@ from torch.optim import SGD, AdamW, Optimizer
 from torch.profiler import profile
 from torchvision.models import resnet18
 
-from benchmarks.harness import Headline, publish, race, table
+from benchmarks.harness import publish, race, table
 from benchmarks.training.models import CharacterModel
 from benchmarks.training.tasks import TASKS, Task
 from torchopt_ext import BFGS, LBFGS, AutoAdam, LineSearchGD, NewtonCG, PolyakAdam, SingleBetaAdam
@@ -78,36 +78,25 @@ def auto_adam() -> None:
         "Transformer of width 320, 32 tokens": (transformer, REFRESH_EVERY),
         "MLP, 784-128-10": (TASKS["MLP, MNIST"], 40 * REFRESH_EVERY),
     }
-    rows, ratios = [], []
+    rows = []
     for name, (task, steps) in cases.items():
         peer, ours = Training(task, FUSED), Training(task, AutoAdam)
         for _ in range(steps):
             peer.step()
             ours.step()
-        ratios.append(f"{ours.seconds / peer.seconds:.2f}")
+        ratio = f"{ours.seconds / peer.seconds:.2f}"
         times = [
             f"{1e3 * run.seconds / steps:.4g} ({1e3 * run.optimizer_seconds / steps:.3g})"
             for run in (peer, ours)
         ]
-        rows.append([name, *times, ratios[-1], f"{ours.state_ratio():.2f}"])
+        rows.append([name, *times, ratio, f"{ours.state_ratio():.2f}"])
     publish(
         __file__,
         "AutoAdam",
-        "Mean ms for forward, backward and `step` at batch 128 on one thread, with `step` alone in "
-        "brackets. `step` does not depend on the batch, so smaller batches raise the ratio. "
-        "AdamW's state is twice the weights.",
+        "Mean ms for a training step at batch 128 on one thread, with the optimizer's part in "
+        "brackets. Smaller batches raise the ratio.",
         table(["Model", FUSED_NAME, "`AutoAdam`", "Ratio", "State / weights"], rows),
         part="auto_adam",
-        summary=[
-            Headline(
-                "A training step with `AutoAdam`",
-                "Fused AdamW",
-                "{} times as long on a ResNet-18, {} on a transformer, {} on an MLP".format(
-                    *ratios
-                ),
-                "At batch 128 on a CPU; more at smaller batches",
-            )
-        ],
     )
 
 
@@ -122,33 +111,23 @@ def bare_step(build: Build, with_closure: bool = True) -> Callable[[], object]:
 
 
 def adam() -> None:
-    bare, checked = "`SingleBetaAdam`, bare `step()`", "`SingleBetaAdam` with a closure"
     steps = {
-        FUSED_NAME: bare_step(FUSED),
-        bare: bare_step(SingleBetaAdam, with_closure=False),
-        checked: bare_step(SingleBetaAdam),
-        "`PolyakAdam`": bare_step(PolyakAdam),
-        "`AdamW`, default path": bare_step(AdamW),
+        "fused": bare_step(FUSED),
+        "bare": bare_step(SingleBetaAdam, with_closure=False),
+        "checked": bare_step(SingleBetaAdam),
+        "polyak": bare_step(PolyakAdam),
+        "default": bare_step(AdamW),
     }
     seconds = race(steps, rounds=60)
-    ratios = {name: value / seconds[FUSED_NAME] for name, value in seconds.items()}
-    rows = [[name, f"{1e3 * seconds[name]:.1f}", f"{ratios[name]:.2f}"] for name in steps]
+    ratios = {name: f"{value / seconds['fused']:.2f}" for name, value in seconds.items()}
     publish(
         __file__,
         "The other Adam variants",
-        "`step` alone on a ResNet-18's 11.7 million float32 weights, with weight decay; the median "
-        "of 60. Given a closure (here, one that returns a ready loss), ours also check the "
-        f"gradients for NaN, and `PolyakAdam` takes norms. Threads: {torch.get_num_threads()}.",
-        table(["Optimizer", "ms", "Ratio"], rows),
+        f"On a ResNet-18 in float32 with {torch.get_num_threads()} threads, fused AdamW's `step` "
+        f"takes {1e3 * seconds['fused']:.1f} ms. `SingleBetaAdam` takes {ratios['bare']} times "
+        f"that, or {ratios['checked']} with a closure's check for NaN; `PolyakAdam` "
+        f"{ratios['polyak']}; and AdamW's default path {ratios['default']}.",
         part="adam",
-        summary=[
-            Headline(
-                "One `SingleBetaAdam` step with a closure",
-                FUSED_NAME,
-                f"{ratios[checked]:.2f} times its time",
-                f"Ours also checks the gradients for NaN. Without that, {ratios[bare]:.2f} times",
-            )
-        ],
     )
 
 
@@ -197,20 +176,9 @@ def line_search() -> None:
     publish(
         __file__,
         "A line search",
-        "The median of 3,000 steps of the 784-128-10 MLP at batch 128 in float32; for "
-        "`LineSearchGD`, of those that accept their first trial. The search adds a forward pass, a "
-        "few passes over the weights, and a fixed cost in Python.",
-        table(
-            ["`torch.optim.SGD`", "`LineSearchGD`", "Ratio", "Growth of live tensors"],
-            [
-                [
-                    f"{peer * 1e3:.2f} ms",
-                    f"{own * 1e3:.2f} ms",
-                    f"{own / peer:.2f}",
-                    f"{grown} bytes",
-                ]
-            ],
-        ),
+        f"On the 784-128-10 MLP at batch 128, a `LineSearchGD` step that accepts its first trial "
+        f"takes {own * 1e3:.2f} ms, {own / peer:.2f} times SGD's. Over 3,000 steps, live tensors "
+        f"grow by {grown} bytes.",
         part="line_search",
     )
 
@@ -248,29 +216,17 @@ def bfgs_costs(n: int) -> tuple[float, float]:
 
 def bfgs() -> None:
     torch.set_num_threads(1)
-    typical = 3000
-    seconds = {n: bfgs_costs(n) for n in (300, typical, 10_000)}
-    rows = [
-        [f"{n:,}", f"{1e3 * own:.2f}", f"{1e3 * product:.2f}", f"{own / product:.1f}"]
+    seconds = {n: bfgs_costs(n) for n in (300, 3000, 10_000)}
+    costs = "; ".join(
+        f"{1e3 * own:.2f} ms ({own / product:.1f}) for {n:,}"
         for n, (own, product) in seconds.items()
-    ]
-    own, product = seconds[typical]
+    )
     publish(
         __file__,
         "BFGS",
-        "CPU time of an iteration without its closure, on an ill-conditioned quadratic in float64 "
-        "on one thread. No dense method can avoid one product of its matrix with a vector. With "
-        "few parameters, Python's overhead is most of the cost.",
-        table(["Parameters", "Iteration, ms", "Product, ms", "Ratio"], rows),
+        "An iteration without its closure on one thread, and in brackets as a multiple of one "
+        f"product with its matrix: {costs} parameters.",
         part="bfgs",
-        summary=[
-            Headline(
-                f"An iteration of `BFGS`, {typical:,} parameters",
-                "One product of its matrix with a vector",
-                f"{own / product:.1f} times the time",
-                "Without the closure. Time and memory grow with the square of the size",
-            )
-        ],
     )
 
 
@@ -306,31 +262,17 @@ def growth() -> None:
     runs = {(name, n): cosh_solver(build, n) for name, build in builds.items() for n in sizes}
     memory = {key: peak_megabytes(run) for key, run in runs.items()}
     seconds = race({str(key): run for key, run in runs.items()}, rounds=3)
-    rows, grown = [], {}
+    rows = []
     for name in builds:
         times = [seconds[str((name, n))] / iterations * 1e3 for n in sizes]
         peaks = [memory[name, n] for n in sizes]
-        ratios = times[1] / times[0], peaks[1] / peaks[0]
-        grown[name] = ratios
-        cells = [f"{figure:.1f}" for figure in (*times, ratios[0], *peaks, ratios[1])]
-        rows.append([name, *cells])
-    ours, theirs = (seconds[str((name, sizes[-1]))] for name in ("`LBFGS`", "torch's LBFGS"))
-    slower = ours / theirs
+        rows.append([name, *(f"{small:.1f}, {large:.1f}" for small, large in (times, peaks))])
     publish(
         __file__,
         "Growth with the number of parameters",
-        "An iteration on a weighted sum of cosh x in float64, with a history of 10: the median of "
-        "3 runs of 10, and the peak of tensor memory. Linear growth is a ratio of 10.",
-        table(["", "ms, 1e5", "ms, 1e6", "Ratio", "MB, 1e5", "MB, 1e6", "Ratio"], rows),
+        "An iteration on a cheap loss of 1e5 and of 1e6 parameters, with a history of 10.",
+        table(["Optimizer", "ms", "Peak MB"], rows),
         part="growth",
-        summary=[
-            Headline(
-                "`LBFGS` on ten times the parameters",
-                "torch's LBFGS",
-                "{:.1f} times the time and {:.1f} times the memory".format(*grown["`LBFGS`"]),
-                f"With so cheap a loss, an iteration takes {slower:.1f} times as long as torch's",
-            )
-        ],
     )
 
 

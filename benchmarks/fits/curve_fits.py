@@ -13,7 +13,7 @@ import torch
 from scipy.optimize import curve_fit
 from torch import Tensor
 
-from benchmarks.harness import Headline, publish, race, table
+from benchmarks.harness import publish, race, table
 from reference.peaks import LOWER, START, UPPER, T, numpy_jacobian, numpy_peak, peak, spectra
 from torchopt_ext import least_squares
 
@@ -22,7 +22,7 @@ FITS = 10_000
 LOOPED = 1000
 # Costs are compared on so many fits.
 COMPARED = 2000
-SIZES = 10**4, 10**5, 10**6
+LARGE = 10**6
 # Two costs count as equal if they differ by less than this share, which allows for rounding.
 SAME_COST = 1e-12
 
@@ -86,50 +86,25 @@ def main() -> None:
     torch.set_num_threads(1)
     # A process inherits its parent's peak, so memory is measured before anything else.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        costs = [pool.apply(growth, (count,)) for count in SIZES]
+        seconds, megabytes = pool.apply(growth, (LARGE,))
     (free, free_higher), (boxed, boxed_higher) = against_scipy(False), against_scipy(True)
     alone, scipy_alone = one_at_a_time()
 
     def row(name: str, rates: list[float], higher: int) -> list[object]:
-        peers = (f"{rate:,.0f} ({rates[0] / rate:.1f} times)" for rate in rates[1:])
-        return [name, f"{rates[0]:,.0f}", *peers, higher]
+        return [name, f"{rates[0]:,.0f}", *(f"{rates[0] / rate:.1f}" for rate in rates[1:]), higher]
 
     publish(
         __file__,
         "Batched curve fits",
-        f"{FITS:,} fits of a Gaussian peak on a baseline (4 parameters) to {len(T)} noisy points, "
-        "from one start, in float64 on one thread. The peer is a loop over "
-        "`scipy.optimize.curve_fit`, with its default finite differences and with a Jacobian "
-        "written by hand. Both solvers use their default tolerances and return covariances. The "
-        f"table gives fits a second, as medians of five interleaved runs; the loop is timed on "
-        f"{LOOPED:,} fits, or {LOOPED // 4} with bounds.",
+        f"{FITS:,} Gaussian peaks of 4 parameters and {len(T)} points, with covariances, on one "
+        "thread. The speed-up is over a loop of SciPy's `curve_fit`, without and with a "
+        "hand-written Jacobian.",
         table(
-            [
-                "Problem",
-                "`least_squares`",
-                "`curve_fit`",
-                "`curve_fit` with a Jacobian",
-                f"Higher cost than SciPy's, of {COMPARED:,}",
-            ],
+            ["Problem", "Fits a second", "Without", "With", f"Worse fits, of {COMPARED:,}"],
             [row("No bounds", free, free_higher), row("Bounds", boxed, boxed_higher)],
         ),
-        f"One fit alone takes {alone:.1f} ms, against {scipy_alone:.2f} ms for `curve_fit`, so the "
-        "gain comes from the batch. Larger batches, without bounds, each run once in a new "
-        "process (memory includes the data and the returned Jacobians):",
-        table(
-            ["Fits", "Seconds", "Peak MB"],
-            [[f"{n:,}", f"{s:.2f}", f"{mb:.0f}"] for n, (s, mb) in zip(SIZES, costs, strict=True)],
-        ),
-        summary=[
-            Headline(
-                f"{FITS:,} curve fits",
-                "A loop over SciPy's `curve_fit`",
-                f"{free[0] / free[1]:.1f} times as fast, and {boxed[0] / boxed[1]:.0f} times with "
-                "bounds",
-                f"{free[0] / free[2]:.1f} and {boxed[0] / boxed[2]:.0f} times if SciPy is given a "
-                f"Jacobian. One fit alone is {alone / scipy_alone:.0f} times slower than SciPy",
-            )
-        ],
+        f"One fit alone takes {alone:.1f} ms, against SciPy's {scipy_alone:.2f}. {LARGE:,} "
+        f"take {seconds:.2f} s and {megabytes:.0f} MB.",
     )
 
 

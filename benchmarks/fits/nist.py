@@ -1,7 +1,6 @@
 """Certified digits on NIST's nonlinear regressions, for our solvers and their peers."""
 
 import signal
-import statistics
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +11,7 @@ import torchmin
 from scipy import optimize
 from torch import Tensor
 
-from benchmarks.harness import Headline, publish, reference_data, table
+from benchmarks.harness import publish, reference_data, table
 from reference.nist import Regression, digits, load_all
 from torchopt_ext import least_squares, minimize
 
@@ -112,8 +111,8 @@ def solved(scores: list[Score]) -> int:
 
 def summary(scores: list[Score]) -> list[object]:
     silent = any(success is None for _, success in scores)
-    wrong = "gives no status" if silent else sum(bool(ok) and found < 3 for found, ok in scores)
-    return [solved(scores), f"{statistics.median(found for found, _ in scores):.1f}", wrong]
+    wrong = "" if silent else sum(bool(ok) and found < 3 for found, ok in scores)
+    return [solved(scores), wrong]
 
 
 def main() -> None:
@@ -133,54 +132,26 @@ def main() -> None:
     )
     worst = errors[0][1]
     others = min(found for found, name in errors if name != worst)
-    counts = {name: solved(found) for name, found in scores.items()}
     batches = [
         (data, least_squares(data.residuals, torch.stack(data.starts), batched=True))
         for data in sets
     ]
     batched = sum(digits(x, data.certified) >= WANTED for data, fits in batches for x in fits.x)
-    scipy = "SciPy `least_squares`"
+    for name, found in scores.items():
+        print(name, *(f"{d.name} {n:.1f}," for (d, _), (n, _) in zip(runs, found, strict=True)))
     publish(
         __file__,
         "Certified digits on NIST's regressions",
-        f"{len(sets)} nonlinear regressions from NIST's Statistical Reference Datasets, from both "
-        "of their starts, in float64. A run scores the correct digits of its worst parameter, of "
-        "the 11 that are certified. `newton` and `lbfgs` are methods of `minimize`, on the sum of "
-        "squares. Every solver has exact derivatives and its default options, except that torch's "
-        f"`LBFGS` has the strong Wolfe search and {BUDGET} iterations. The last column gives the "
-        f"peers tolerances of 1e-15 or 0, and a budget of {BUDGET}. "
-        f"A run that raises, or takes over {SECONDS} s of CPU, scores 0. A claim of success with "
-        "few digits may be a true local minimum that is not the certified one.",
+        f"Runs with {WANTED} correct digits in every parameter, of {len(runs)}: {len(sets)} of "
+        "NIST's Statistical Reference Datasets from both starts, with exact derivatives. A false "
+        'success has under 3 digits, though it may be a local minimum. "Tightened" gives the '
+        f"peers tolerances of 1e-15 or 0, and {BUDGET} iterations.",
         table(
-            [
-                "Solver",
-                f"Runs with {WANTED} digits, of {len(runs)}",
-                "Median digits",
-                "Claims success with under 3",
-                f"Runs with {WANTED} digits, tolerances tightened",
-            ],
+            ["Solver", "Runs", "False successes", "Tightened"],
             [[name, *summary(scores[name]), tightened.get(name, "")] for name in solvers],
         ),
-        f"With both starts in one batch, `least_squares` has {WANTED} digits on {batched} runs. "
-        "Its standard errors have at least "
-        f"{errors[0][0]:.1f} certified digits on {worst}, and {others:.1f} on every other set.",
-        "Digits from the first start and from the second:",
-        table(
-            ["Data", *solvers],
-            [
-                [data.name] + [f"{s[2 * k][0]:.1f}, {s[2 * k + 1][0]:.1f}" for s in scores.values()]
-                for k, data in enumerate(sets)
-            ],
-        ),
-        summary=[
-            Headline(
-                f"NIST's regressions, {len(runs)} runs",
-                "SciPy's `least_squares`",
-                f"`least_squares` has {WANTED} certified digits on {counts['`least_squares`']}, "
-                f"against {counts[scipy]}",
-                f"Both at their defaults. With tight tolerances SciPy reaches {tightened[scipy]}",
-            )
-        ],
+        f"Batched, `least_squares` gets {batched}. Its standard errors have {errors[0][0]:.1f} "
+        f"digits on {worst}, and at least {others:.1f} elsewhere.",
     )
 
 

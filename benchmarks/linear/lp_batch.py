@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 import torch
 
-from benchmarks.harness import Headline, publish, race, reference_data, table
+from benchmarks.harness import publish, race, reference_data
 from reference.highs import load, read_mps, silent_highs
 from torchopt_ext import linprog
 
@@ -80,19 +80,15 @@ def cost_of_a_batch(count):
     return race({"ours": lambda: linprog(*data)}, rounds=1)["ours"], added / per_megabyte
 
 
-def growth():
-    counts, context = (1_000, 10_000, 100_000), multiprocessing.get_context("forkserver")
+def growth(count):
+    context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torch"])
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        costs = dict(zip(counts, pool.map(cost_of_a_batch, counts), strict=True))
-    rows = [
-        (f"{n:,}", f"{s:.2f}", f"{s / n * 1e6:.0f}", f"{mb:.0f}", f"{mb / n * 1024:.1f}")
-        for n, (s, mb) in costs.items()
-    ]
-    return table(["Problems", "Seconds", "µs each", "Added peak MB", "kB each"], rows)
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(cost_of_a_batch, count).result()
 
 
 def one_large(name):
+    """How many times as fast HiGHS is, at its defaults."""
     path = reference_data() / "netlib" / f"{name}.mps.gz"
     (problem, constant), highs, found = read_mps(path), load(path), []
 
@@ -104,8 +100,7 @@ def one_large(name):
         {"ours": lambda: found.append(linprog(**problem)), "peer": peer}, 3
     ).values()
     assert abs((found[0].fun + constant) / highs.getObjectiveValue() - 1) < 1e-7
-    size = f"{highs.getNumRow():,} x {highs.getNumCol():,}"
-    return f"Netlib's {name}", size, f"{ours:.2f}", f"{theirs:.3f}", f"{ours / theirs:.0f}"
+    return ours / theirs
 
 
 def kinds(count, rounds):
@@ -122,40 +117,17 @@ def kinds(count, rounds):
 
 
 def main():
-    seconds = kinds(1000, rounds=11)
-    rows = [
-        (name, f"{ours * 1e3:.0f}", f"{peer * 1e3:.0f}", f"{peer / ours:.1f}")
-        for name, (ours, peer) in seconds.items()
-    ]
-    gains = [peer / ours for ours, peer in seconds.values()]
+    gains = [peer / ours for ours, peer in kinds(1000, rounds=11).values()]
     ours, peer = against_the_loop(packing(1), rounds=21)
+    (seconds, megabytes), large = growth(100_000), one_large("ship12l")
     publish(
         __file__,
         "Linear programs in a batch",
-        f"1,000 dense problems in float64, with {ROWS} rows and {COLUMNS} variables, or the "
-        "reverse where x is free. One `linprog` call, with its checks, runs on torch's default "
-        f"{torch.get_num_threads()} threads. The peer is a loop over one reused `highspy` solver "
-        "with presolve off, whose simplex method uses one thread. The optima agree to 1e-7. "
-        "Times are medians of interleaved runs.",
-        table(["Data", "linprog, ms", "HiGHS loop, ms", "Times as fast"], rows),
-        f"On one such problem alone HiGHS is {ours / peer:.0f} times as fast: {peer * 1e3:.1f} ms "
-        f"against {ours * 1e3:.1f} ms.",
-        "Time and memory as the batch of uniform problems grows, on one thread:",
-        growth(),
-        "On one large sparse problem HiGHS, with its defaults, is far faster.",
-        table(
-            ["Problem", "Size", "linprog, s", "HiGHS, s", "HiGHS is faster by"],
-            [one_large(name) for name in ("ship12l",)],
-        ),
-        summary=[
-            Headline(
-                "1,000 small linear programs, `linprog`",
-                "A loop over HiGHS",
-                f"{min(gains):.1f} to {max(gains):.1f} times as fast",
-                f"On {torch.get_num_threads()} threads against one. HiGHS is "
-                f"{ours / peer:.0f} times as fast on one problem, and more on a large sparse one",
-            )
-        ],
+        f"On 1,000 dense {ROWS} x {COLUMNS} problems of {len(gains)} kinds, `linprog` on "
+        f"{torch.get_num_threads()} threads is {min(gains):.1f} to {max(gains):.1f} times as fast "
+        "as a loop over one reused HiGHS solver, on one thread without presolve. 100,000 take "
+        f"{seconds:.2f} s and {megabytes:.0f} MB on one thread. HiGHS is {ours / peer:.0f} times "
+        f"as fast on one such problem, and {large:.0f} times on Netlib's large, sparse ship12l.",
     )
 
 

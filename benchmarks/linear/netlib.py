@@ -3,7 +3,7 @@
 import csv
 from dataclasses import dataclass
 
-from benchmarks.harness import Headline, publish, reference_data, table
+from benchmarks.harness import publish, reference_data
 from reference.highs import read_mps
 from torchopt_ext import Status, linprog
 
@@ -32,8 +32,8 @@ def attempt(problem, constant, optimum, method):
 
 
 def collection(name):
-    """The table's rows, and the outcomes of "auto" and of "simplex"."""
-    folder, rows, auto, simplex = reference_data() / name, [], [], []
+    """The outcomes of "auto" and of "simplex". Each problem's is printed."""
+    folder, auto, simplex = reference_data() / name, [], []
     for entry in csv.DictReader((folder / "optima.csv").read_text().splitlines()):
         problem, constant = read_mps(folder / f"{entry['name']}.mps.gz")
         optimum = float(entry["objective"]) if entry["objective"] else None
@@ -41,42 +41,24 @@ def collection(name):
         if small := int(entry["rows"]) <= SIMPLEX_ROWS:
             simplex.append(attempt(problem, constant, optimum, "simplex"))
         size = (entry["name"], entry["rows"], entry["cols"])
-        rows.append((*size, auto[-1].text, simplex[-1].text if small else ""))
-        print(*rows[-1], flush=True)
-    return rows, auto, simplex
+        print(*size, auto[-1].text, simplex[-1].text if small else "", flush=True)
+    return auto, simplex
 
 
 def main():
-    rows, auto, simplex = collection("netlib")
-    more_rows, auto_proofs, simplex_proofs = collection("netlib_infeasible")
+    auto, simplex = collection("netlib")
+    auto_proofs, simplex_proofs = collection("netlib_infeasible")
     wrong = sum(outcome.wrong for outcome in auto + simplex + auto_proofs + simplex_proofs)
 
     def score(outcomes):
         return f"{sum(outcome.right for outcome in outcomes)} of {len(outcomes)}"
 
-    summary = [
-        ('`"auto"` matches the optimum', score(auto)),
-        ('`"auto"` proves infeasibility', score(auto_proofs)),
-        (f'`"simplex"` matches the optimum, up to {SIMPLEX_ROWS} rows', score(simplex)),
-        ("A wrong optimum or status is claimed", wrong),
-    ]
     publish(
         __file__,
         "Linear programs from Netlib",
-        "Problems from the Netlib LP collection, kept by D. M. Gay, in float64 with default "
-        "options. An optimum matches if it is within 1e-6, relatively, of that of HiGHS.",
-        table(["Claim", "Measured"], summary),
-        "Each cell gives the relative error or the status, then the iterations and pivots.",
-        table(["Problem", "Rows", "Columns", "auto", "simplex"], rows + more_rows),
-        summary=[
-            Headline(
-                "Netlib's linear programs, `linprog`",
-                "HiGHS's answers",
-                f"{score(auto)} optima, {score(auto_proofs)} proofs of infeasibility, "
-                f"{wrong} wrong claims",
-                "Part of the collection. The algebra is dense, so HiGHS is far faster",
-            )
-        ],
+        f"On part of D. M. Gay's collection, `linprog` matches {score(auto)} of HiGHS's optima to "
+        f'1e-6, and proves {score(auto_proofs)} problems infeasible. `"simplex"` alone matches '
+        f"{score(simplex)}, up to {SIMPLEX_ROWS} rows. Wrong claims: {wrong}.",
     )
 
 

@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import torch
 
-from benchmarks.harness import Headline, publish, race, table
+from benchmarks.harness import publish, race
 from torchopt_ext import cg
 
 SIDE = 512
@@ -37,27 +37,14 @@ def main() -> None:
         name: np.linalg.norm(b - matrix @ x) / np.linalg.norm(b) for name, (x, _) in answers.items()
     }
     assert max(errors.values()) <= RTOL, errors
-    rows = [
-        [name, f"{time:.2f}", answers[name][1], f"{errors[name]:.1e}"]
-        for name, time in seconds.items()
-    ]
-    speedup = seconds["SciPy"] / seconds["`cg`"]
+    ours_seconds, speedup = seconds["`cg`"], seconds["SciPy"] / seconds["`cg`"]
+    iterations = answers["`cg`"][1]
     publish(
         __file__,
         "Linear conjugate gradients",
-        f"The five-point Poisson matrix of a {SIDE} x {SIDE} grid in float64 CSR, with a random "
-        f"right-hand side and no preconditioner, to a relative residual of {RTOL:g}. `cg` is given "
-        "torch's default 64-bit indices, and its time includes converting them. Times are medians "
-        "of five interleaved runs.",
-        table(["Solver", "Seconds", "Iterations", "Recomputed residual"], rows),
-        summary=[
-            Headline(
-                f"A sparse linear system of {SIDE**2:,} unknowns",
-                "SciPy's `cg`",
-                f"{speedup:.1f} times as fast",
-                f"torch uses {torch.get_num_threads()} threads, and SciPy's sparse product one",
-            )
-        ],
+        f"`cg` solves Poisson's equation on a {SIDE} x {SIDE} grid to {RTOL:g} in {iterations} "
+        f"iterations and {ours_seconds:.2f} s on {torch.get_num_threads()} threads: {speedup:.1f} "
+        "times as fast as SciPy on one.",
     )
 
 

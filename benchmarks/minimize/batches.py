@@ -18,7 +18,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from reference import likelihoods
 from reference.likelihoods import Family
 from torchopt_ext import minimize
@@ -144,18 +144,14 @@ def main(count: int = 5000) -> None:
         ]
         for name, ((own, loop, cold, warm), fractions) in found.items()
     ]
-    _, loop, cold, warm = zip(*(figures for figures, _ in found.values()), strict=True)
     publish(
         __file__,
         "Batched minimisation",
-        f"{count:,} problems of each kind in float64, with the number of unknowns. Likelihoods "
-        "have 40 to 100 simulated observations, and start from zero. Times are CPU seconds, as "
-        f"the median of {ROUNDS} interleaved runs, torch on one thread. A problem is solved if its "
-        f"Hessian is positive definite and Newton's step would gain under {SOLVED:g}; ours must "
-        f"also report success. SciPy's BFGS gets the same torch function with autograd's gradient, "
-        f"on {LOOPED} problems. Optimistix's BFGS runs under `jit(vmap(...))`, at the loosest "
-        "tolerance from 1e-3 to 1e-8 that solves 99.9%. The three middle columns say how many "
-        "times as fast `minimize` is. Held-out kinds took no part in tuning.",
+        f"{count:,} problems of each kind, with the number of unknowns, in CPU time. The middle "
+        f"columns are our speed-up. SciPy's BFGS gets autograd's gradient, on {LOOPED} problems. "
+        "Optimistix's runs under `jit(vmap(...))`, at the loosest tolerance that solves 99.9%. "
+        f"Solved means that the Hessian is positive definite and Newton's step gains under "
+        f"{SOLVED:g}; ours must also report success.",
         table(
             [
                 "Problems",
@@ -169,16 +165,6 @@ def main(count: int = 5000) -> None:
         ),
         f"Ten times the logistic regressions take {large[0] / small[0]:.1f} times the time, and "
         f"{large[1]:.0f} MB against {small[1]:.0f} MB with their data.",
-        summary=[
-            Headline(
-                f"{count:,} small minimisations",
-                "A loop over SciPy's BFGS; Optimistix",
-                f"{min(loop):.0f} to {max(loop):.0f} times as fast as the loop, and "
-                f"{min(cold):.1f} to {max(cold):.1f} times as fast as Optimistix, compiling",
-                f"Once it has compiled, {min(warm):.2f} to {max(warm):.2f} times (geometric mean "
-                f"{statistics.geometric_mean(warm):.2f})",
-            )
-        ],
     )
 
 

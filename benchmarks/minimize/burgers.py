@@ -13,14 +13,14 @@ import torch
 from matplotlib import pyplot
 from matplotlib.colors import LogNorm
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from benchmarks.minimize.pinn_training import CONTENDERS, OURS, RESCALED, Training, after_adam
 from benchmarks.pictures import save
 from torchopt_ext.recipes.pinn import PINN, Burgers
 
 SECONDS = 600
 SAVE_EVERY = 20
-SHOWN_AT = (60, 180, SECONDS)
+SHOWN_AT = (60, 180)
 NAMES = (OURS, "`LBFGS`", RESCALED)
 
 
@@ -71,39 +71,20 @@ def main() -> None:
     start = after_adam(Burgers, seed=0)
     runs = {name: run(name, start) for name in NAMES}
     draw(runs)
-    rows, medians = [], []
+    rows = []
     for name, training in runs.items():
         shown = [next(p for p in training.history if p.seconds >= at) for at in SHOWN_AT]
         lately = [p.error for p in training.history if p.seconds >= SECONDS - 60]
-        medians.append(statistics.median(lately))
-        spread = f"{medians[-1]:.1e} ({min(lately):.1e} to {max(lately):.1e})"
-        rows.append([name, *(f"{p.error:.1e}" for p in shown), spread, f"{shown[-1].iterations:,}"])
-    ours, *peers = medians
-    times = [f"After {at // 60} min" for at in SHOWN_AT]
+        spread = f"{statistics.median(lately):.1e} ({min(lately):.1e} to {max(lately):.1e})"
+        rows.append([name, *(f"{p.error:.1e}" for p in shown), spread])
+    times = [f"{at // 60} min" for at in SHOWN_AT]
     parameters = sum(p.numel() for p in start.parameters())
     publish(
         __file__,
         "Burgers' equation",
-        f"The `burgers` config in a plain loop: viscosity 0.01/pi, {parameters:,} parameters in "
-        f"three tanh layers, float64, and {start.points:,} collocation points that are redrawn "
-        f"every {start.steps_per_epoch} steps. Each optimizer starts from the same weights, after "
-        f"{start.adam_epochs * start.steps_per_epoch} steps of Adam, and is timed in CPU time on "
-        "one thread. The table gives the relative L2 distance from the Cole-Hopf solution, for "
-        "one seed. It moves with each draw of the points, so the last minute's median says more "
-        "than the final value.",
-        table(["Optimizer", *times, "Last minute: median (range)", "Iterations"], rows),
-        "Ours run at their defaults. torch's LBFGS has a strong Wolfe search, the same history of "
-        "100 and both tolerances at zero. Its loss is multiplied by 1e10, to keep it from "
-        "stalling, and it skips the curvature pair that spans two sets of points.",
-        summary=[
-            Headline(
-                "A PINN for Burgers' equation, `BFGS`",
-                "The better of our `LBFGS` and torch's",
-                f"Error {ours:.1e} against {min(peers):.1e}, in {SECONDS // 60} minutes",
-                f"One seed, and the median of the last minute. {parameters:,} parameters, "
-                "in float64",
-            )
-        ],
+        f"Relative L2 error of the `burgers` config ({parameters:,} parameters), for one seed. It "
+        f"moves each time the {start.points:,} collocation points are redrawn.",
+        table(["Optimizer", *times, f"Minute {SECONDS // 60}: median (range)"], rows),
     )
 
 

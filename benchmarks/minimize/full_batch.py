@@ -8,7 +8,7 @@ import torchmin
 from torch import Tensor
 from torch.nn import functional
 
-from benchmarks.harness import Headline, fashion_mnist, publish, race, table
+from benchmarks.harness import fashion_mnist, publish, race, table
 from torchopt_ext import minimize
 from torchopt_ext.recipes.sources import read_folder
 
@@ -93,15 +93,9 @@ def contest(method: str, side: int, tolerance: float, peers: list[str]) -> list[
 
     seconds = race({name: partial(checked, run) for name, run in runs.items()}, ROUNDS)
     ours = seconds.pop(method)
-    ratio = min(seconds.values()) / ours
-    return [
-        f"`{method}`",
-        f"{len(x0):,}",
-        f"{tolerance:.0e}",
-        f"{ours:.2f}",
-        "; ".join(f"{time:.2f}, {name}" for name, time in seconds.items()),
-        f"{ratio:.2f}",
-    ]
+    best = min(seconds, key=seconds.__getitem__)
+    cells = f"{len(x0):,}", f"{tolerance:.0e}", f"{ours:.2f}", best, f"{seconds[best] / ours:.2f}"
+    return [f"`{method}`", *cells]
 
 
 def main() -> None:
@@ -117,23 +111,12 @@ def main() -> None:
     publish(
         __file__,
         "Full-batch solves",
-        "Softmax regression in float64 on 5,000 standardised Fashion-MNIST images, pooled to 14x14 "
-        "(7x7 for `newton`), with the penalty 1e-4 |x|²/2. Seconds from zero to the max-norm "
-        f"gradient shown, as the median of {ROUNDS} interleaved runs on one thread. Ours run "
-        "through `minimize`, and so include its check for a saddle. "
-        "torch's LBFGS has history 100 and strong Wolfe. "
-        "pytorch-minimize is stopped at the first iteration that reaches the gradient.",
-        table(["Method", "Unknowns", "Gradient", "Ours", "Peers", "Speed-up"], rows),
-        f"Asked for 1e-10, `lbfgs` reaches {grad_norm(f, ours.x):.1e} in {ours.nfev} evaluations. "
-        f"torch's, allowed 2,000, ends at {grad_norm(f, theirs):.1e} after {calls:,}.",
-        summary=[
-            Headline(
-                "Softmax regression to a small gradient",
-                "torch's LBFGS; pytorch-minimize",
-                "Times as fast: " + ", ".join(f"{row[0]} {float(row[-1]):.1f}" for row in rows),
-                "One convex problem, in float64",
-            )
-        ],
+        "`minimize` on a penalised softmax regression of 5,000 Fashion-MNIST images, to the "
+        "max-norm gradient shown, on one thread. Our times include the check for a saddle. "
+        "torch's LBFGS uses strong Wolfe.",
+        table(["Method", "Unknowns", "Gradient", "Seconds", "Peer", "Speed-up"], rows),
+        f"Asked for 1e-10, `lbfgs` reaches {grad_norm(f, ours.x):.1e} in {ours.nfev} evaluations, "
+        f"and torch's {grad_norm(f, theirs):.1e} in {calls:,}.",
     )
 
 

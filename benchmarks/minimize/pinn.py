@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from benchmarks.minimize.pinn_training import CONTENDERS, OURS, Training, after_adam
 from torchopt_ext.recipes.pinn import PINN, gradient
 
@@ -95,33 +95,16 @@ def main() -> None:
     gains, early = [gain(each) for each in errors], [gain(medians(runs, EARLY)) for runs in results]
     least = [min(gain(run[SECONDS]) for run in runs) for runs in results]
     rows = [[name, *(f"{each[name]:.1e}" for each in errors)] for name in CONTENDERS]
-    rows.append(["Best L-BFGS over `BFGS`", *(f"{each:,.0f}" for each in gains)])
-    rows.append(["The same, on the worst seed", *(f"{each:,.0f}" for each in least)])
-    rows.append([f"The median after only {EARLY} s", *(f"{each:,.0f}" for each in early)])
     publish(
         __file__,
         "Smooth physics-informed networks",
-        "The harmonic oscillator over two periods, and Poisson's equation on an interval and on a "
-        "square, with 64, 64 and 256 collocation points. Each network has two hidden layers of 16 "
-        "tanh units, in float64, and meets its initial or boundary conditions exactly. Every "
-        f"optimizer starts from the same random weights and gets {SECONDS} s of CPU time on one "
-        "thread, two runs at a time. The table gives the relative L2 distance from the exact "
-        f"solution, as the median of {len(SEEDS)} seeds.",
+        f"Relative L2 error after {SECONDS} CPU seconds, with about 330 parameters, as the median "
+        f"of {len(SEEDS)} seeds. torch's LBFGS has strong Wolfe and zero tolerances; it stalls on "
+        "a small loss unless that is scaled up.",
         table(["Optimizer", *PROBLEMS], rows),
-        "The gain builds up with the iterations, so it is smaller on a slow machine. After 1,000 "
-        "to 1,500 of them it is 50 to 200 times on the Poisson problems.",
-        "Ours run at their defaults. torch's LBFGS has a strong Wolfe search, the same history of "
-        "100 and both tolerances at zero. It stalls on a small loss, at a fixed threshold on the "
-        "curvature. Multiplying the loss by 1e10 works round that.",
-        summary=[
-            Headline(
-                "Three smooth PINNs, `BFGS`",
-                "The best of our `LBFGS` and torch's",
-                f"{min(gains):,.0f} to {max(gains):,.0f} times lower error in {SECONDS} s",
-                f"About 330 parameters, in float64. After {EARLY} s it is {min(early):,.0f} to "
-                f"{max(early):,.0f} times",
-            )
-        ],
+        f"`BFGS` beats the best of the others by {min(gains):,.0f} to {max(gains):,.0f} times, and "
+        f"by {min(least):,.0f} on the worst seed. The gain grows with time: after {EARLY} s it is "
+        f"{min(early):,.0f} to {max(early):,.0f}.",
     )
 
 

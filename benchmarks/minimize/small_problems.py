@@ -7,7 +7,7 @@ import sys
 import torch
 from torch import Tensor
 
-from benchmarks.harness import Headline, publish, race, table
+from benchmarks.harness import publish, race, table
 from benchmarks.minimize.full_batch import grad_norm, pytorch_minimize
 from torchopt_ext import minimize
 from torchopt_ext.problems import PROBLEMS, Problem
@@ -57,32 +57,19 @@ def share_after_final_value(problem: Problem, method: str) -> float:
 
 
 def main() -> None:
-    rows, speed_ups = [], []
+    rows = []
     for method in PEERS:
         ours, theirs = contest(method)
-        speed_ups.append(theirs / ours)
         late = statistics.median(share_after_final_value(p, method) for p in PROBLEMS.values())
-        cells = f"{ours * 1e3:.1f}", f"{theirs * 1e3:.1f}", f"{theirs / ours:.2f}"
+        cells = f"{ours * 1e3:.1f}", f"{theirs / ours:.2f}"
         rows.append([f"`{method}`", *cells, f"{first_call(method):.0%}", f"{late:.0%}"])
     publish(
         __file__,
         "Small problems",
-        "`minimize` on Rosenbrock's function from (-1.2, 1) to a max-norm gradient of 1e-8, in "
-        f"float64, as the median of {ROUNDS} interleaved runs. Our times include the check for a "
-        "saddle. pytorch-minimize is stopped at the first iteration that reaches the gradient.",
-        table(["Method", "Ours, ms", "Peer, ms", "Speed-up", "First call", "Late calls"], rows),
-        '"First call" is the time to import this package and solve once in a fresh process, as a '
-        'share of the time of `import torch`. "Late calls" is the share of calls made after the '
-        "value is final to 1e-10 (relative, or absolute below 1), at the default tolerance, as "
-        f"the median over the {len(PROBLEMS)} functions in `problems`.",
-        summary=[
-            Headline(
-                "Rosenbrock's function with `minimize`",
-                "pytorch-minimize",
-                f"{min(speed_ups):.1f} to {max(speed_ups):.1f} times as fast",
-                "Two unknowns, so this measures overhead and the number of calls",
-            )
-        ],
+        'Rosenbrock\'s function to a gradient of 1e-8, against pytorch-minimize. "First call" is '
+        'our import and one solve, relative to `import torch`. "Late calls" come after the value '
+        f"is final to 1e-10, as the median over the {len(PROBLEMS)} `problems`.",
+        table(["Method", "ms", "Speed-up", "First call", "Late calls"], rows),
     )
 
 

@@ -1,6 +1,6 @@
 """Calls of f on flat, steep and multiple roots: `find_root` against `brentq`."""
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from reference.hard_roots import FAMILIES, calls
 
 
@@ -12,21 +12,13 @@ def main() -> None:
     hard = [row for row in rows if not row[0].startswith("Smooth")]
     ours, theirs = sum(row[2] for row in hard), sum(row[3] for row in hard)
     losses = sum(row[2] > row[3] for row in rows)
+    print(table(["Family", "Problems", "`find_root`", "`brentq`"], rows))
     publish(
         __file__,
         "Hard scalar roots",
-        "Calls of f, counted inside f, so `find_root`'s checks for poles and jumps are included. "
-        "`scipy.optimize.brentq` runs at its tightest tolerance, and the roots agree to 1e-14.",
-        table(["Family", "Problems", "`find_root`", "`brentq`"], rows),
-        summary=[
-            Headline(
-                f"{sum(row[1] for row in hard)} flat, steep and multiple roots",
-                "SciPy's `brentq`",
-                f"{ours} calls of f, against {theirs}",
-                f"Counts calls, not time. `brentq` makes fewer in {losses} of the {len(rows)} "
-                "families",
-            )
-        ],
+        f"On {sum(row[1] for row in hard)} flat, steep and multiple roots, `find_root` calls f "
+        f"{ours} times and SciPy's `brentq` {theirs}, for roots that agree to 1e-14. `brentq` "
+        f"needs fewer calls in {losses} of {len(rows)} families.",
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.optimize import elementwise
 
-from benchmarks.harness import Headline, publish, race, table
+from benchmarks.harness import publish, race
 from torchopt_ext import find_root
 
 MILLION = 10**6
@@ -55,39 +55,15 @@ def main() -> None:
     data, more = orbits(MILLION), orbits(10 * MILLION)
     errors = [residual(solver(*data), *data) for solver in (ours, scipy)]
     seconds = race({"ours": lambda: ours(*data), "scipy": lambda: scipy(*data)})
-    answers: list[np.ndarray] = []
-    seconds |= race({"more": lambda: answers.append(ours(*more))}, rounds=3)
+    seconds |= race({"more": lambda: ours(*more)}, rounds=3)
     speedup = seconds["scipy"] / seconds["ours"]
-    growth = seconds["more"] / seconds["ours"], memory[1] / memory[0]
-    rows = [
-        ["`find_root`", "1e6", f"{seconds['ours']:.3f}", f"{errors[0]:.1e}", f"{memory[0]:.0f}"],
-        ["SciPy", "1e6", f"{seconds['scipy']:.3f}", f"{errors[1]:.1e}", ""],
-        [
-            "`find_root`",
-            "1e7",
-            f"{seconds['more']:.3f}",
-            f"{residual(answers[0], *more):.1e}",
-            f"{memory[1]:.0f}",
-        ],
-    ]
     publish(
         __file__,
         "Batched roots",
-        "Kepler's equation x - e sin x = M in float64, with e uniform up to 0.95, M uniform up to "
-        "pi and the bracket [0, pi]. The peer is `scipy.optimize.elementwise.find_root`, which "
-        f"uses one thread; torch uses {torch.get_num_threads()}. Both run at their default, full "
-        "accuracy. Times are medians of five interleaved runs, and of three for ten million.",
-        table(["Solver", "Equations", "Seconds", "Largest residual", "Peak MB"], rows),
-        f"Ten times the equations take {growth[0]:.1f} times the time and {growth[1]:.1f} times "
-        "the memory.",
-        summary=[
-            Headline(
-                "A million scalar roots",
-                "SciPy's `elementwise.find_root`",
-                f"{speedup:.1f} times as fast",
-                f"torch uses {torch.get_num_threads()} threads and SciPy one",
-            )
-        ],
+        f"`find_root` solves a million Kepler equations in {seconds['ours']:.3f} s and "
+        f"{memory[0]:.0f} MB on {torch.get_num_threads()} threads: {speedup:.1f} times as fast as "
+        f"SciPy's `elementwise.find_root` on one. The largest residuals are {errors[0]:.1e} and "
+        f"{errors[1]:.1e}. Ten million take {seconds['more']:.3f} s and {memory[1]:.0f} MB.",
     )
 
 

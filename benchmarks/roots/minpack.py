@@ -6,7 +6,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from reference.minpack import Run, runs
 from torchopt_ext import newton_system
 
@@ -37,29 +37,18 @@ def main() -> None:
         "SciPy `hybr`": partial(scipy, method="hybr"),
         "SciPy `lm`": partial(scipy, method="lm"),
     }
-    rows, unsolved = [], {}
+    rows = []
     for name, solver in solvers.items():
         ends = [(run, *solver(run)) for run in every]
         missed = [(run, claim) for run, x, claim in ends if not run.f(x).abs().max() <= SOLVED]
         rows.append([name, len(every) - len(missed), sum(claim for _, claim in missed)])
-        unsolved[name] = "; ".join(run.name for run, _ in missed)
+        print(name, "misses", "; ".join(run.name for run, _ in missed))
     publish(
         __file__,
         "Systems of equations",
-        f"The {len(every)} standard runs of MINPACK: the systems of Moré, Garbow and Hillstrom "
-        f"from x0, 10 x0 and 100 x0, in float64. A run is solved if every equation ends within "
-        f"{SOLVED:g} of zero. One of them, Chebyquad with n = 8, has no root. The peer is "
-        "`scipy.optimize.root`, with exact Jacobians and a tolerance of 1e-13.",
-        table(["Solver", "Solved", "Claims success without a root"], rows),
-        f"`newton_system` does not solve: {unsolved['`newton_system`']}.",
-        summary=[
-            Headline(
-                f"MINPACK's {len(every)} systems",
-                "SciPy's `root`",
-                f"{rows[0][1]} solved, against {rows[1][1]} for `hybr` and {rows[2][1]} for `lm`",
-                "Counts solutions, not time",
-            )
-        ],
+        f"MINPACK's {len(every)} standard runs (Moré, Garbow and Hillstrom), with exact Jacobians, "
+        f"to residuals of {SOLVED:g}. One has no root.",
+        table(["Solver", "Solved", "False successes"], rows),
     )
 
 

@@ -18,7 +18,7 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 import torchopt_ext as ext
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from benchmarks.training import configs
 from torchopt_ext.lightning import OptimizerSupport
 
@@ -111,32 +111,20 @@ def cases() -> Iterator[tuple[str, Loop, Maker, Maker]]:
 
 
 def cost() -> None:
-    rows, ratios = [], []
+    rows = []
     for name, loop, make, whole in cases():
         memory = [peak_megabytes(loop, make, batches(2, ROWS * count, count)) for count in PARTS]
         memory.append(peak_megabytes(loop, whole, batches(2, ROWS * PARTS[-1], 1)))
         times = [time_ratio(loop, make, whole, count) for count in PARTS]
-        place = "Lightning" if loop is lightning else "the closure"
-        rows.append([name, place, *(f"{mb:.0f}" for mb in memory), *(f"{t:.2f}" for t in times)])
-        ratios += times if make is whole and make is not torch.optim.AdamW else []
-    header = ["Optimizer", "Split by", *(f"MB, {count} parts" for count in PARTS)]
-    header += [f"MB, the {PARTS[-1]} in one piece", *(f"Time, {count} parts" for count in PARTS)]
+        cells = ", ".join(f"{mb:.0f}" for mb in memory), ", ".join(f"{t:.2f}" for t in times)
+        rows.append([name + ", Lightning" * (loop is lightning), *cells])
+    counts = ", ".join(map(str, PARTS))
     publish(
         __file__,
         "Memory and time of a batch in parts",
-        f"A 256-256-256-10 network on parts of {ROWS} rows. Memory is the peak of all tensors but "
-        "the data. Time is that of a step over that of the same rows in one piece, interleaved. "
-        "`LBFGS` makes 3 iterations a step, and `NewtonCG` at most 3 products. AdamW shows what "
-        "Lightning's own loop costs for each part.",
-        table(header, rows),
-        summary=[
-            Headline(
-                "A line search on micro-batches",
-                "the batch in one piece",
-                f"{min(ratios):.2f} to {max(ratios):.2f} times the time, without `recompute`",
-                "`NewtonCG` needs `recompute` to keep its memory flat, and is then slower",
-            )
-        ],
+        f"A 256-256-256-10 network on parts of {ROWS} rows. Memory leaves out the data. Time is "
+        "relative to the same rows in one piece. AdamW shows the cost of Lightning's own loop.",
+        table(["Optimizer", f"MB: {counts} parts, unsplit", f"Time: {counts} parts"], rows),
         part="cost",
     )
 

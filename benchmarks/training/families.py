@@ -1,6 +1,6 @@
 """Our defaults on torchvision's families of deep networks, against swept SGD and AdamW."""
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from benchmarks.training.no_sweep import AUTO
 from benchmarks.training.runs import Method, adamw, result, sweep
 from benchmarks.training.sgd_sweep import OURS as LINE_SEARCH
@@ -11,11 +11,10 @@ from torchopt_ext import PolyakAdam
 POLYAK = Method("PolyakAdam", lambda model, _: PolyakAdam(model.parameters()))
 HELD_OUT = ("MobileNet", "ConvNeXt, narrow")
 FIRST_SGD_RATES = {"SqueezeNet": 0.01, "ConvNeXt, narrow": 0.03}  # the others' sweeps start at 0.1
-CLOSE = 5  # points of accuracy
 
 
 def main() -> None:
-    rows, close = [], dict.fromkeys((LINE_SEARCH.name, POLYAK.name, AUTO.name), 0)
+    rows = []
     for name, task in FAMILIES.items():
         rows.append([name + " (held out)" * (name in HELD_OUT), task.about])
         for peer, start, methods in (
@@ -27,8 +26,6 @@ def main() -> None:
             for method in methods:
                 accuracy = result(name, method).test
                 rows[-1].append(f"{accuracy:.1f}%")
-                close[method.name] += accuracy >= tried[rate].test - CLOSE
-    counts = ", ".join(f"`{name}` on {count}" for name, count in close.items())
     publish(
         __file__,
         "Deep networks from torchvision",
@@ -51,14 +48,6 @@ def main() -> None:
         ),
         "SqueezeNet's logits pass through a ReLU. A step that switches a class off for every image "
         "does so for good, which costs any optimizer up to ten points.",
-        summary=[
-            Headline(
-                f"Defaults on {len(rows)} families of deep networks",
-                "SGD or AdamW at its best rate",
-                f"Ahead or within {CLOSE} points: {counts}",
-                "300 steps, one seed",
-            )
-        ],
     )
 
 

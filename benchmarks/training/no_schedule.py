@@ -5,7 +5,7 @@
 
 from dataclasses import replace
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from benchmarks.training.peers import hidden_matrices, muon, schedule_free
 from benchmarks.training.runs import RATES, Method, Run, lead, lead_cell, result, sweep, tuned
 from benchmarks.training.tasks import HELD_OUT, LONG, LONG_STEPS, TASKS
@@ -46,11 +46,6 @@ def main() -> None:
         for short in PAIRS
     ]
     header = ["AdamW, short", "AdamW, long", "Best peer, short", "Best peer, long", "Equal time"]
-
-    def wins(*columns: int) -> str:
-        ahead = sum(all(lead(*each[i]) > 0 for i in columns) for each in found.values())
-        return f"{ahead} of {len(found)}"
-
     publish(
         __file__,
         "AutoAdam with no schedule",
@@ -60,15 +55,6 @@ def main() -> None:
         "schedule, and Schedule-Free. Muon is torch's, run in float32 on any hidden 2-D weights. "
         '"Equal time" stops AutoAdam when it has used the CPU time of the best long AdamW run.',
         table(["Task", "Short steps", *header], rows),
-        summary=[
-            Headline(
-                "`AutoAdam(average=True)`, no schedule",
-                "Swept AdamW, Schedule-Free and Muon",
-                f"At both lengths, ahead of AdamW on {wins(0, 1)} tasks, and of all three on "
-                f"{wins(2, 3)}",
-                f"Small models. At equal time, ahead of AdamW on {wins(4)}",
-            )
-        ],
     )
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.harness import Headline, publish, table
-from benchmarks.training.runs import Method, Run, lead, lead_cell, result, score_cell, sweep, tuned
-from benchmarks.training.tasks import HELD_OUT, TUNED_ON, Task
+from benchmarks.harness import publish, table
+from benchmarks.training.runs import Method, Run, lead_cell, result, score_cell, sweep, tuned
+from benchmarks.training.tasks import HELD_OUT, TUNED_ON
 from torchopt_ext import AutoAdam
 
 TASKS = HELD_OUT | TUNED_ON
@@ -47,37 +47,6 @@ def scores(names: Iterable[str]) -> str:
 
 def slowdown(ours: Run, theirs: Run) -> float:
     return ours.seconds / theirs.seconds
-
-
-def headlines() -> list[Headline]:
-    def wins(tasks: dict[str, Task]) -> str:
-        names = [name for name, task in tasks.items() if not task.pretrained]
-        ahead = sum(round(lead(name, result(name, AUTO), tuned(name)), 1) > 0 for name in names)
-        return f"{ahead} of {len(names)}"
-
-    def span(values: list[float], form: str) -> str:
-        return f"{min(values):{form}} to {max(values):{form}}"
-
-    def times(pretrained: bool) -> str:
-        names = [name for name, task in TASKS.items() if task.pretrained == pretrained]
-        ratios = [slowdown(result(name, AUTO), tuned(name)) for name in names]
-        return f"The runs take {span(ratios, '.1f')} times as long"
-
-    gains = [gain(name) for name, task in TASKS.items() if task.pretrained]
-    return [
-        Headline(
-            "`AutoAdam` from scratch",
-            "Swept AdamW",
-            f"Ahead on {wins(HELD_OUT)} held-out tasks, and {wins(TUNED_ON)} others",
-            times(False),
-        ),
-        Headline(
-            "`AutoAdam` fine-tuning",
-            "Swept AdamW",
-            f"{span(gains, '.0%')} of its gain on {len(gains)} tasks",
-            times(True),
-        ),
-    ]
 
 
 def draw() -> None:
@@ -115,7 +84,6 @@ def main() -> None:
         scores(HELD_OUT),
         "Used in that choice, with other seeds:",
         scores(TUNED_ON),
-        summary=headlines(),
     )
     draw()
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from benchmarks.harness import Headline, publish, table
+from benchmarks.harness import publish, table
 from benchmarks.training.runs import SEEDS, Method, result, sweep
 from benchmarks.training.tasks import REFERENCE, STANDARDISED, TASKS, Task
 from torchopt_ext import LineSearchGD
@@ -24,17 +24,16 @@ def sgd(rate: float) -> Method:
 
 
 def main() -> None:
-    rows, leads = [], []
+    rows = []
     for name, start in (CHOSEN_ON | HELD_OUT).items():
         ours, (rate, tried) = result(name, OURS), sweep(name, sgd, start)
-        leads.append(ours.test - tried[rate].test)
         rows.append(
             [
                 name + " (held out)" * (name in HELD_OUT),
                 f"{TASKS[name].steps:,}",
                 f"{tried[rate].test:.2f}% at {rate:g}",
                 f"{ours.test:.2f}%",
-                f"{leads[-1]:+.2f}",
+                f"{ours.test - tried[rate].test:+.2f}",
                 f"{ours.calls:.2f}",
             ]
         )
@@ -48,14 +47,6 @@ def main() -> None:
         table(
             ["Task", "Steps", "Best SGD", "LineSearchGD", "Lead in points", "Calls a step"], rows
         ),
-        summary=[
-            Headline(
-                "`LineSearchGD` at its defaults",
-                "SGD at its best rate",
-                f"{min(leads):+.1f} to {max(leads):+.1f} points of accuracy on {len(leads)} tasks",
-                "Two closure calls a step",
-            )
-        ],
     )
 
 
