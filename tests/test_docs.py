@@ -62,3 +62,17 @@ def test_the_api_page_names_everything_that_is_public():
     modules = [importlib.import_module(f"torchopt_ext.{name}") for name in PUBLIC_MODULES]
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
     assert {name for module in (torchopt_ext, *modules) for name in module.__all__} <= words
+
+
+def test_the_api_page_lists_the_statuses_by_value():
+    _, listed = (ROOT / "docs/api.md").read_text().split("from 0:")
+    found = list(enumerate(re.findall(r"`(\w+)`", listed)))
+    assert found == [(status.value, status.name) for status in torchopt_ext.Status]
+
+
+def test_the_make_targets_and_modules_that_the_manual_names_exist():
+    manual = "\n".join(page.read_text() for page in PAGES)
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), flags=re.MULTILINE)
+    assert {"demo", "test"} <= set(re.findall(r"(?m)(?:^|`)make ([\w-]+)", manual)) <= set(targets)
+    for module in re.findall(r"python -m ([a-z_.]+)[ `]", manual):
+        assert ROOT.joinpath(*module.split(".")).with_suffix(".py").exists(), module

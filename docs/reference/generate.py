@@ -9,7 +9,7 @@ from griffe2md import render_object_docs
 
 FOLDER = Path(__file__).parent
 MODULES = ["calculus", "problems", "plots", "lightning"]
-OPTIMIZER_METHODS = ["step", "observe", "attach"]  # the rest are torch's
+OPTIMIZER_METHODS = ["step", "eval", "train", "observe", "attach"]  # the rest are torch's
 STYLE = {
     "show_root_full_path": False,
     "show_root_members_full_path": False,
@@ -60,7 +60,7 @@ def pages() -> dict[str, list[griffe.Alias | griffe.Object]]:
         "torchopt_ext",
         search_paths=[FOLDER.parents[1]],
         docstring_parser="google",
-        docstring_options={"warnings": False},
+        docstring_options={"warnings": False, "returns_multiple_items": False},
         resolve_aliases=True,
         resolve_external=False,
     )
