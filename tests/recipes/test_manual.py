@@ -13,7 +13,7 @@ ON_THE_CPU = ["--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false"
 SMALLER = {
     "fit": [*ON_THE_CPU, "--trainer.limit_train_batches=1", "--trainer.limit_val_batches=1"],
     "test": ON_THE_CPU,
-    "compare": ["--passes=1", "--accelerator=cpu"],
+    "compare": ["--passes=1", "--model=SoftmaxRegression", "--accelerator=cpu"],
 }
 WITH_A_WIDTH = """
 
