@@ -134,6 +134,7 @@ def minimize(
     g' H^-1 g / 2 <= eps^(7/8) |f|, or would move x by no more than eps^(2/3) of itself, and that
     the answer is no saddle, plateau or point on the way to infinity. eps is the precision of the
     coarsest dtype that `f` computes in. Up to 30 unknowns, every method ends with Newton's steps.
+    Up to 1,000, they take over after 500 + 5 n iterations. Neither holds with `tolerance_grad`.
 
     A batch runs Newton's method in the trust region of `least_squares`, and has its test of
     success. Each Hessian takes n backward passes for the whole batch. Past 32 unknowns, steps come
@@ -155,7 +156,7 @@ def minimize(
         max_iter: The most iterations: by default 10,000, or 1,000 for each problem of a batch.
         tolerance_grad: Stop when the gradient's max-norm is at most this, unless at a saddle.
         lower: A lower bound that broadcasts to x, for `"lbfgs"` or a batch. `f` is never called
-            outside it.
+            outside it. None in a list is no bound.
         upper: Likewise an upper bound.
         batched: Whether the leading dimensions of x count independent problems.
         differentiable: Give `x` and `fun` first and second derivatives with respect to `args`, the

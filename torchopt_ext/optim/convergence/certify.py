@@ -15,20 +15,18 @@ MOST_GROUPS = 8  # more insensitive variables than this are probed in groups
 def certify(model: QuadraticModel, precision: Precision, why: Stop, may_succeed: bool) -> Status:
     """By the Newton decrement: success if x, or the loss, is as good as rounding lets it be."""
     value, gain = model.point.value, model.gain
-    noise = max(precision.noise(value), precision.zero)
+    noise, scale = max(precision.noise(value), precision.zero), precision.scale(value)
     # No curvature bounds the gain of a variable in which the loss is linear.
     linear = model.point.grad * model.point.x * model.free * (model.influence == 0)
-    may_succeed &= float(model.layout.max_norm(linear)) <= precision.visible * precision.scale(
-        value
-    )
+    may_succeed &= float(model.layout.max_norm(linear)) <= precision.visible * scale
     if may_succeed and gain <= precision.zero + model.rise(precision.tight):
         return Status.CONVERGED
-    if may_succeed and gain <= min(noise, precision.rounding * precision.scale(value)):
-        # A large constant in the loss hides a gain that the slopes can still follow.
-        hidden = model.reach > precision.visible and gain > precision.rounding * precision.fall(
-            value
-        )
-        return Status.RUNNING if hidden and why < Stop.STUCK else Status.CONVERGED
+    if may_succeed and gain <= min(noise, precision.rounding * scale):
+        # A large constant in the loss hides a gain that slopes, or Newton's steps, can follow.
+        is_hidden = gain > precision.rounding * precision.fall(value)
+        can_follow = why is Stop.SMALL or (why is Stop.STALLED and model.complete)
+        goes_on = is_hidden and can_follow and model.reach > precision.visible
+        return Status.RUNNING if goes_on else Status.CONVERGED
     if why is Stop.SMALL:
         return Status.RUNNING
     half_the_digits = math.sqrt(precision.compute_eps) * abs(value)

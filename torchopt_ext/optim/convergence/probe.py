@@ -75,7 +75,7 @@ class PointProbe:
                 if not isinstance(side := self._side(step, is_flat), Side):
                     return side
                 sides.append(side)
-            lines.append((way, is_flat, *sides))
+            lines.append((way, is_flat, sides))
         shapes = set()
         for line in lines:
             if (shape := self._shape(*line)) is Shape.ENDLESS:
@@ -84,16 +84,14 @@ class PointProbe:
         if Shape.WALLED in shapes or doubts.is_held or not doubts.is_plateau:
             return Status.CONVERGED
         came_down = start.value > self.value + self.margin  # a wall that no rung has met
-        return (
-            Status.CONVERGED if came_down and not self._is_tail(start, False) else Status.SINGULAR
-        )
+        is_floor = came_down and not self._is_tail(start, may_bend=False)
+        return Status.CONVERGED if is_floor else Status.SINGULAR
 
-    def _shape(self, way: Tensor, is_flat: bool, *sides: Side) -> Shape:
+    def _shape(self, way: Tensor, is_flat: bool, sides: list[Side]) -> Shape:
         doubts, is_exact = self.doubts, self.doubts.is_exact
         runs_off = doubts.diverged & (way.abs() > FIRST * self.x.abs())
-        is_alone = bool(
-            (doubts.insensitive | (way.abs() <= FIRST * self.x.abs().clamp(min=1))).all()
-        )
+        moved = way.abs() > FIRST * self.x.abs().clamp(min=1)
+        is_alone = not (moved & ~doubts.insensitive).any()  # it moves only insensitive variables
         if Side.FALLS not in sides and (Side.FLAT not in sides or is_exact):
             # A curved valley rises both ways, and yet may have no end.
             is_endless = Side.BENDS in sides and not (is_alone or is_exact) and runs_off.any()

@@ -33,7 +33,6 @@ def stop(
     start: Point,
     end: Point,
     relative_move: float,
-    *,
     patience: int,
     is_newton: bool,
 ) -> Stop:

@@ -142,8 +142,8 @@ class Driver:
         if line.unbounded or self.precision.nears_overflow(trial.point.value):
             return self._remember(Status.UNBOUNDED)
         start, end, moved = line.start, trial.point, trial.step * line.reach
-        kind = {"patience": self.method.patience, "is_newton": self.is_newton}
-        why = stop(self.memory, self.precision, start, end, moved, **kind)
+        patience = self.method.patience
+        why = stop(self.memory, self.precision, start, end, moved, patience, self.is_newton)
         least, change = self.options["tolerance_change"], abs(end.value - start.value)
         if least and min(trial.step * line.fetched["longest"], change) < least:
             done = self._judge(Stop.SMALL, may_polish=False) is Status.CONVERGED
