@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...result import Status, StepReport
 from ..convergence import stop as stopping
@@ -13,7 +14,7 @@ from ..convergence.precision import Precision
 from ..convergence.probe import PointProbe
 from ..convergence.stop import Stop, drifts_off, stop
 from ..curvature.quadratic_model import QuadraticModel
-from ..objective import Layout, Need, Objective, OutOfEvaluations, Point
+from ..objective import HessianOperator, Layout, Need, Objective, OutOfEvaluations, Point
 from .finish import fit_model, newton_iteration, polish
 from .loop import Iterations
 from .memory import Memory
@@ -26,6 +27,7 @@ SMALL_MODEL = 1000  # parameters; a larger one may have no room for second deriv
 SETTLED = 1e-9  # of the loss's fall so far; about where SciPy's L-BFGS-B stops
 # A run is slow after this many iterations, and so many more for each unknown.
 SLOW, SLOW_PER_UNKNOWN = 500, 5
+ROWS_PER_ITERATION = 10  # of the Hessians that it may then form; rows are computed together
 _VERDICT = {
     "verdict": int(Status.RUNNING),  # the status that another step could only repeat
     "verdict_at": (),  # the value, gradient and options for which that holds
@@ -76,6 +78,7 @@ class Driver:
         # Newton's step from so far out may leap into another basin.
         self.next_early_test: float = objective.layout.size
         self.follow_up = Stop.NONE  # why to test the point that a test proposes
+        self.hessian_rows = 0
         self.last_look: tuple[int, Point | None] = 0, None
 
     def run(self) -> StepReport:
@@ -165,10 +168,11 @@ class Driver:
         return ready
 
     def _is_slow(self) -> bool:
-        """Whether a solve has taken so long that whole Hessians add little to its cost."""
-        size = self.objective.layout.size
-        is_long = self.memory["n_iter"] >= SLOW + SLOW_PER_UNKNOWN * size
-        return self.finishes and is_long and size <= SMALL_MODEL
+        """Whether a solve has taken so long that whole Hessians are worth their cost."""
+        size, count = self.objective.layout.size, self.memory["n_iter"]
+        is_long = count >= SLOW + SLOW_PER_UNKNOWN * size
+        is_affordable = size <= SMALL_MODEL and self.hessian_rows <= ROWS_PER_ITERATION * count
+        return self.finishes and is_long and is_affordable
 
     def _drifts_off(self) -> bool:
         """Whether a slow run follows a valley to infinity. Each look is twice as late."""
@@ -238,6 +242,7 @@ class Driver:
 
     def _polish(self, model: QuadraticModel, why: Stop) -> Point | None:
         given, is_slow = (self.objective, self.precision, model), self._is_slow()
+        self.hessian_rows += is_slow * self.objective.layout.size
         if is_slow and (lower := newton_iteration(*given)):
             return lower
         need = Need.GRAPH if self.finishes and self._is_dense() else self.method.need
@@ -252,13 +257,15 @@ class Driver:
             free = free * (point.grad != 0)
         if not layout.total(free.count_nonzero()):
             return None
-        dense, hessian = self._is_dense(), None
+        if self.probes:  # a few differences will do to look for a saddle
+            wants_autograd = self._is_dense() or not met
+        else:
+            wants_autograd = layout.size <= SMALL_MODEL and not self.held_back
+        hessian: Tensor | HessianOperator | None = None
         if self.is_newton:
             matrix = self.method.hessian_matrix()
             hessian = objective.hessian() if matrix is None else matrix
-        elif (
-            (dense or not met) if self.probes else layout.size <= SMALL_MODEL and not self.held_back
-        ):
+        elif wants_autograd:
             hessian = objective.try_hessian()
             self.finishes &= hessian is not None
         uses = {"for_gain": not met, "for_probe": self.probes}
