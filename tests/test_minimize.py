@@ -36,6 +36,7 @@ def test_newton_gets_six_certified_digits_on_most_of_nist(reference_data):
     assert sum(count >= 6 for count in digits) >= 34
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, 1])
 def test_newtons_finish_does_not_begin_far_from_the_minimum(reference_data, start):
     fit = nist.load(reference_data / "nist", "Hahn1")
@@ -153,6 +154,7 @@ def test_a_malformed_call_is_explained(f, options, message):
         minimize(f, [0, 0], **options)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("start", [1e5, 1e6])
 def test_a_far_start_does_not_loosen_the_tolerance(method, start):
@@ -172,6 +174,7 @@ def test_the_floor_of_a_narrow_valley_is_no_minimum(method):
     assert not result.success or result.x[0].item() == approx(1e-3, rel=1e-6)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("width", [1, 5])

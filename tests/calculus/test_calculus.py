@@ -115,6 +115,7 @@ def test_textbook_points(name, x, kind, factor, dtype, device):
         assert classify(lambda x: factor * (PROBLEMS[name].f(x) + 1e6), x).kind == kind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name, p in PROBLEMS.items() if p.minimizers and name != "powell_singular"]
 )
@@ -171,6 +172,7 @@ def opaque_rosenbrock(x):
     return optimize.rosen(x.cpu().numpy())
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(-3, 3), min_size=2, max_size=4))
 def test_finite_differences_match_the_formulas(x):
     model = taylor(finite_differences(opaque_rosenbrock), x)
@@ -208,6 +210,7 @@ def test_finite_differences_near_an_edge_and_at_any_scale(x, scale):
     assert torch.func.grad(f)(vector(x)).item() * x == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cg", "newton", "newton-cg", "lbfgs"])
 def test_a_black_box_can_be_minimised(method):
     f = finite_differences(lambda x: opaque_rosenbrock(x) + 1)

@@ -175,6 +175,7 @@ class NoFloat64(TorchDispatchMode):
         return output
 
 
+@pytest.mark.slow
 @each_method
 def test_a_device_without_float64(method):
     c = torch.ones(3, requires_grad=True)

@@ -24,6 +24,7 @@ def test_first_and_second_derivatives_match_finite_differences(maximize):
     assert torch.autograd.gradgradcheck(outputs, leaves, fast_mode=True)
 
 
+@pytest.mark.slow
 @each_method
 def test_the_gradient_of_the_value_is_x_and_the_dual_values(method):
     c, A, b = (leaf(CATAN[name]) for name in ("c", "A_ub", "b_ub"))

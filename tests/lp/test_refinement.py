@@ -78,6 +78,7 @@ def test_half_precision_masses_give_way_by_their_rounding_and_no_more(dtype):
     assert (short.status == Status.INFEASIBLE).all()
 
 
+@pytest.mark.slow
 def test_crossover_does_not_pivot_once_for_each_variable_of_a_wide_optimal_face():
     places = torch.linspace(0, 1, 24, dtype=torch.float64)
     supply, demand = ((-80 * (places - centre) ** 2).softmax(0) for centre in (0.2, 0.8))

@@ -38,6 +38,7 @@ def test_the_other_methods_of_minimize(case, method):
         check(case, shift, result.status, result.x)
 
 
+@pytest.mark.slow
 @cases(lambda case: case.residuals)
 def test_least_squares(case):
     def residuals(x, shift):
@@ -48,6 +49,7 @@ def test_least_squares(case):
         check(case, shift, result.status, result.x)
 
 
+@pytest.mark.slow
 @cases(lambda case: case.interval)
 def test_find_minimum(case):
     for shift in SHIFTS:

@@ -44,6 +44,7 @@ def chained_rosenbrock(x):
     return rosenbrock([x[:-1], x[1:]]).sum()
 
 
+@pytest.mark.slow
 @every_update
 def test_each_update_is_the_published_one(update):
     run = Run(BFGS, chained_rosenbrock, torch.linspace(-1.2, 0.5, 8), update=update, max_iter=1)

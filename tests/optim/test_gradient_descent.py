@@ -272,6 +272,7 @@ def test_a_long_move_that_raises_the_loss_beyond_its_spread_is_not_kept():
         assert (run.x - start).norm() <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dies", [False, True])
 def test_a_stalled_run_warns_once(dies, recwarn):
     run = Run(LineSearchGD, None, [1.0, 1.0])

@@ -57,6 +57,7 @@ def test_a_bounded_search_never_leaves_its_interval():
     assert all(0 <= x <= 1 for x in run.visited)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.integers(1, 25), st.sampled_from(["wolfe", "armijo", "exact"]))
 def test_bounded_quadratics_match_scipy(seed, n, search):
     f, a, b = quadratic(n, seed=seed)

@@ -50,6 +50,7 @@ def test_a_reused_factorisation_gives_the_same_steps():
     assert run.step() == approx(expected.tolist(), abs=1e-7)
 
 
+@pytest.mark.slow
 @both
 @given(
     st.lists(st.sampled_from([-3.0, -1e-3, 0.0, 1e-3, 2.0]), min_size=2, max_size=40),
@@ -82,6 +83,7 @@ def test_bare_newton_says_that_it_found_a_saddle():
     assert run.report.status is Status.NOT_A_MINIMUM
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("pairs", [1, 20])
 def test_parameters_of_wildly_different_scales(cls, pairs):
@@ -103,6 +105,7 @@ def test_newton_cg_with_one_parameter_in_other_units(unit):
     assert run.report.status is Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_newton_cg_does_not_take_nearly_dead_units_for_a_change_of_units():
     x = torch.randn(1000, 30) + 1
     labels = (x[:, :10] + x[:, 10:20].square()).argmax(1)
@@ -201,6 +204,7 @@ def test_newton_cg_converges_superlinearly():
     assert run.report.status is Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_newton_cg_preconditions_itself():
     f, _, _ = quadratic(150, condition=1e4)
 

@@ -48,6 +48,7 @@ def test_the_step_follows_the_documented_formula():
     assert rates(losses, norms, lr=0.5) == pytest.approx((0.5 * expected).tolist(), rel=1e-9)
 
 
+@pytest.mark.slow
 @given(scale=st.floats(1e-6, 1e6), shift=st.floats(-1e3, 1e3), maximize=st.booleans())
 def test_the_step_ignores_the_scale_the_offset_and_the_sign_of_the_loss(scale, shift, maximize):
     losses, norms = a_run(15)
@@ -79,6 +80,7 @@ def test_a_floor_shortens_the_step_only_when_the_loss_is_near_it(sign):
     assert rates(losses, norms, floor=-sign * 50, **options) == rates(losses, norms, **options)
 
 
+@pytest.mark.slow
 def test_a_stated_floor_gives_convergence_without_a_schedule():
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
     optimizer = PolyakAdam([x], floor=-5)
@@ -281,6 +283,7 @@ def test_the_limit_falls_with_depth():
     assert [limit(25), limit(100)] == pytest.approx([0.22 / 125, 0.22 / 1000])
 
 
+@pytest.mark.slow
 def test_a_stalled_run_warns_once_and_a_converged_one_does_not(recwarn):
     def run(start, then_lr=1.0, **options):
         x = torch.full((4,), start, requires_grad=True)

@@ -30,6 +30,7 @@ def test_a_config_reads_the_same_however_it_was_saved(encoding, newline):
     assert read_config("mine.yaml") == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -138,6 +139,7 @@ def test_the_same_optimizer_keeps_its_options(run, tiny):
     assert (optimizer.defaults["weight_decay"], optimizer.defaults["max_iter"]) == (1e-4, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("word", ["all", "null"])
 def test_the_whole_set_is_all_or_null(run, tiny, word):
     Path("mine.yaml").write_text(f"data:\n  batch_size: {word}\n")
@@ -177,6 +179,7 @@ def test_help_is_one_screen_of_options_that_exist(capsys, command):
     assert [name for name in named if name not in whole] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "Images", "MLP"])
 def test_help_describes_every_option(capsys, name):
     key = {"Images": "data", "MLP": "model"}.get(name, "optimizer")

@@ -33,6 +33,7 @@ def test_the_seed_does_not_move_the_split():
     assert torch.equal(first.test.images, Images().splits.test.images)
 
 
+@pytest.mark.slow
 def test_full_mnist(reference_data):
     splits = Images(root=str(reference_data / "mnist")).splits
     assert str(splits).startswith("MNIST in")
@@ -140,6 +141,7 @@ def test_a_download_is_kept_and_not_repeated(mirror):
     assert len(Images("mnist", download=True).splits.test.labels) == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [("forbidden", "403"), ("cut", "cut off"), ("stalled", "timed out"), ("down", "refused")],

@@ -84,6 +84,7 @@ def test_a_run_whose_steps_come_to_be_cancelled_fails(refusal):
     assert torch.load(last_checkpoint())["global_step"] == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "steps"),
     [

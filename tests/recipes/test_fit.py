@@ -48,6 +48,7 @@ def test_a_shipped_config_learns_and_logs(run, scalars, config, optimizer):
     assert max(logged["optimizer/step_size"].values()) > 0
 
 
+@pytest.mark.slow
 def test_the_auto_adam_config_scores_and_saves_the_average_with_no_schedule(run, scalars, tiny):
     cli = run("fit --config auto_adam --data.batch_size 22 --trainer.max_epochs 3", tiny)
     (optimizer,) = cli.trainer.optimizers
@@ -70,6 +71,7 @@ def test_the_auto_adam_config_scores_and_saves_the_average_with_no_schedule(run,
     assert logged != pytest.approx(loss_of(cli.model, splits.val), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_refreshing_batchnorm_for_the_average_reaches_no_logged_figure(run, scalars, tiny):
     job = "fit --config auto_adam --model CNN --model.channels 1 --anneal false"
     averaged, plain = (
@@ -80,6 +82,7 @@ def test_refreshing_batchnorm_for_the_average_reaches_no_logged_figure(run, scal
     assert averaged["train/loss"] == plain["train/loss"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more", ["--optimizer.average false", "--optimizer AdamW", "--anneal true"]
 )
@@ -115,6 +118,7 @@ def test_trials_reach_no_logged_figure(run, scalars, tiny, monkeypatch, optimize
         assert logged[f"train/{name}_epoch"] == {3: pytest.approx(statistics.mean(expected))}
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_enough_to_validate_and_test(run, tiny, capsys):
     fitted = run("fit --model CNN --model.channels 2 --trainer.max_epochs 2", tiny)
     validated = run("validate --ckpt_path", fitted.checkpoint).trainer.callback_metrics
@@ -128,6 +132,7 @@ def test_a_checkpoint_is_enough_to_validate_and_test(run, tiny, capsys):
     assert tested["test/loss"] == pytest.approx(torch.nn.functional.cross_entropy(logits, labels))
 
 
+@pytest.mark.slow
 def test_a_second_run_leaves_the_first_alone_and_repeats_it(run, tiny):
     first = run("fit --trainer.max_epochs 2 --data.batch_size 32", tiny)
     files = {path: path.read_bytes() for path in first.folder.rglob("*") if path.is_file()}
@@ -171,6 +176,7 @@ def test_a_run_with_no_end_cannot_anneal(refusal, tiny):
     )
 
 
+@pytest.mark.slow
 def test_polyak_adam_accumulates_as_one_large_batch(run, tiny):
     job = "fit --config polyak_adam --trainer.max_epochs 3 --trainer.precision 64-true"
     whole = run(job, tiny, "--data.batch_size=48")

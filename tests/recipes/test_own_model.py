@@ -17,6 +17,7 @@ def line_of(cli):
     return cli.model.linear.weight.item(), cli.model.linear.bias.item()
 
 
+@pytest.mark.slow
 def test_any_model_trains_on_any_data_with_our_optimizer(run, scalars):
     cli = run(
         "fit --model my.Net --data my.Data --data.slope 5 --optimizer lbfgs",
@@ -34,6 +35,7 @@ def test_any_model_trains_on_any_data_with_our_optimizer(run, scalars):
     assert other == pytest.approx(torch.linspace(-1, 1, 16).square().mean().item(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", [[], ["--config=lbfgs"]], ids=["alone", "shipped config"])
 def test_a_model_with_its_own_loaders_uses_them(run, capsys, config):
     cli = run("fit --model my.Complete --optimizer LBFGS", *config, ONE_EPOCH)
@@ -54,6 +56,7 @@ def test_data_options_that_nothing_reads_are_pointed_out(run, capsys):
     assert "--data.root is not used" in output
 
 
+@pytest.mark.slow
 def test_a_model_keeps_its_own_optimizer_and_schedule(run, refusal):
     cli = run("fit --model my.Complete --trainer.max_epochs 2")
     resumed = run("fit", cli.checkpoint, "--trainer.max_epochs=3")

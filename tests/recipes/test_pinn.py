@@ -46,6 +46,7 @@ def test_a_run_resumes_exactly_on_either_side_of_the_switch(run, epochs):
     torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_loss_made_of_derivatives_works_in_validation_and_test(run):
     fitted = run(SHORT, 1)
     for command, prefix, cells in (("validate", "val", 500), ("test", "test", 1001)):

@@ -14,6 +14,7 @@ def folder(request):
     return Path(shutil.copytree(request.param, "released"))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_scores(run, folder):
     scored = run("test --ckpt_path", folder / "last.ckpt")
     saved = torch.load(folder / "last.ckpt")["state_dict"]

@@ -58,6 +58,7 @@ def test_a_run_stopped_by_ctrl_c_resumes_exactly(run, tiny, monkeypatch, capsys,
     assert resumed.model.closure_calls == whole.model.closure_calls
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_does_not_fit_is_explained(run, refusal, tiny):
     checkpoint = run(JOB, tiny).checkpoint
     assert "optimizer PolyakAdam, not torch.SGD" in refusal(
@@ -68,6 +69,7 @@ def test_a_checkpoint_that_does_not_fit_is_explained(run, refusal, tiny):
     assert "truncated" in refusal("fit --ckpt_path", checkpoint)
 
 
+@pytest.mark.slow
 def test_a_resume_says_what_it_cannot_change(run, tiny, capsys):
     first = run(f"{JOB} --optimizer AdamW", tiny)
     run("fit --ckpt_path", first.checkpoint)
@@ -78,6 +80,7 @@ def test_a_resume_says_what_it_cannot_change(run, tiny, capsys):
     assert run("test --ckpt_path", first.checkpoint).folder == first.folder / "test/version_0"
 
 
+@pytest.mark.slow
 def test_a_job_killed_while_it_saves_resumes_from_the_checkpoint_before(run, tiny, monkeypatch):
     def save_in_two_halves(checkpoint, file, save=torch.save):
         save(checkpoint, buffer := io.BytesIO())

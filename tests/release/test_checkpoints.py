@@ -30,6 +30,7 @@ def for_each_file(test):
     return pytest.mark.parametrize("load", [from_states, from_pickle])(test)
 
 
+@pytest.mark.slow
 @for_each_file
 def test_training_goes_on_as_it_did_under_the_release(path, load):
     model, optimizer = load(path)

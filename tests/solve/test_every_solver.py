@@ -89,6 +89,7 @@ def test_a_function_may_call_autograd(name):
     assert torch.autograd.grad(x.sum(), c)[0].tolist() == pytest.approx([1 / 12, 1 / 27])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev, torch.func.jacfwd])
 @pytest.mark.parametrize("name", CUBE_ROOTS)
 def test_torch_func_differentiates_the_answer(name, transform):
@@ -105,6 +106,7 @@ def test_a_start_at_which_a_norm_has_no_gradient(solve):
     assert found.success and found.x.abs().item() == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_valley_that_leads_to_infinity_is_given_up_soon():
     fit = ext.least_squares(minpack.powell_badly_scaled, [0, 10])
     assert fit.cost < 1e-20 if fit.success else fit.status is Status.SINGULAR

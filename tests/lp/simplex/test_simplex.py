@@ -35,6 +35,7 @@ def test_beales_example_does_not_cycle(pivot_rule, record):
     assert result.nit < 10
 
 
+@pytest.mark.slow
 @each_method
 def test_klee_minty(method):
     close(linprog(*klee_minty(6), maximize=True, method=method).x, [0] * 5 + [5**6])

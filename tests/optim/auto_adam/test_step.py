@@ -139,6 +139,7 @@ def test_the_state_of_a_large_layer_is_under_three_times_its_size(shape):
     assert sum(v.numel() for v in state.values() if torch.is_tensor(v)) < 2.3 * math.prod(shape)
 
 
+@pytest.mark.slow
 def test_weights_can_travel_a_thousand_times_their_size():
     torch.manual_seed(0)
     model, x = nn.Linear(1, 1), torch.linspace(-1, 1, 32)[:, None]
@@ -277,6 +278,7 @@ def test_a_gradient_of_rank_one_moves_the_weights_along_it():
     assert F.cosine_similarity(-result.flatten(), grad.flatten(), 0) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 @pytest.mark.parametrize("after", [0, 3])
 def test_a_gradient_that_is_not_finite_cancels_the_step(bad, after):

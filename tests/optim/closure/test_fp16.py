@@ -52,6 +52,7 @@ def in_half(model, x, y):
         return error(lambda x: model(x).float(), x, y)
 
 
+@pytest.mark.slow
 @searching
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", ["scaled", "unscaled by the closure", "ordinary", "loss only"])
@@ -165,6 +166,7 @@ def test_a_product_that_overflows_however_short_the_vector_lowers_the_scale(cls,
     assert scale < 2.0**15
 
 
+@pytest.mark.slow
 @some
 def test_gradients_that_fp16_would_round_to_zero_still_teach(row):
     def final_error(scale):

@@ -78,6 +78,7 @@ def zeroing_outside(optimizer, loss):
     return closure
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("form", [loss_only, zeroing_in_place_after_the_forward, zeroing_outside])
 def test_other_forms_of_closure_give_the_same_run(row, form):
@@ -203,6 +204,7 @@ def test_trials_see_one_function_and_state_advances_once(row):
     assert_same(after, (torch.get_rng_state(), random.random(), np.random.rand()))
 
 
+@pytest.mark.slow
 @searching
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_bias_that_batchnorm_cancels_does_not_run_away(row, dtype):
@@ -355,6 +357,7 @@ def test_compiled_code_gives_the_same_run(row, compiled):
     assert_close(model(x), twin(x), 1e-5)
 
 
+@pytest.mark.slow
 @over(1)
 def test_a_step_never_mixes_compiled_and_eager_values(row):
     model, (x, y) = network(), batch()
@@ -381,6 +384,7 @@ def test_checkpointing_gives_the_same_run(row, device):
     assert_close(result, train(twin, row(twin.parameters())))
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("layer", ["attention", "lstm"])
 def test_sequence_models_train(row, layer):

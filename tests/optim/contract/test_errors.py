@@ -58,6 +58,7 @@ def test_a_librarys_error_counts_as_nan_does(row, kind):
     assert run.optimizer.report.evaluations == run.calls
 
 
+@pytest.mark.slow
 @searching
 @pytest.mark.parametrize(
     "error",
@@ -147,6 +148,7 @@ def already_differentiated(optimizer, output, y):
     return lambda: loss
 
 
+@pytest.mark.slow
 @searching
 @pytest.mark.parametrize("layers", [1, 3])  # one layer saves no weights, so torch notices nothing
 @pytest.mark.parametrize(

@@ -77,6 +77,7 @@ def test_the_comparison_notices_a_changed_flag():
         assert list(changes(before)) == ["_get_cudnn_benchmark"]
 
 
+@pytest.mark.slow
 def test_settings_other_than_the_defaults_are_kept():
     with (
         torch.backends.cudnn.flags(enabled=True, benchmark=True, deterministic=True),

@@ -113,6 +113,7 @@ def with_one_warning(run):
     return result
 
 
+@pytest.mark.slow
 @second_order
 @pytest.mark.parametrize("sinh", FAULTY)
 def test_differences_take_the_steps_of_the_true_hessian_and_warn_once(row, sinh):
@@ -163,6 +164,7 @@ def test_a_sound_function_keeps_the_exact_hessian_at_little_cost(row):
     assert 0 < calls - plain_calls <= 4 * 5  # four checks in eight steps
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 999), st.sampled_from([16, 256, 2048]), st.booleans())
 def test_the_kinks_of_relu_are_not_taken_for_a_wrong_hessian(seed, rows, half):
@@ -176,6 +178,7 @@ def test_the_kinks_of_relu_are_not_taken_for_a_wrong_hessian(seed, rows, half):
     assert Newton(model.parameters()).step(loss) > loss()
 
 
+@pytest.mark.slow
 @second_order
 def test_differences_keep_to_the_domain_and_to_frozen_groups(row):
     a, b = (torch.tensor([1e-7], dtype=torch.float64, requires_grad=True) for _ in range(2))

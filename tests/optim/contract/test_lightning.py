@@ -47,6 +47,7 @@ def test_a_training_step_may_return_none(row):
     assert_same(fit(Skipping(row), [batch(index) for index in range(5)]), expected)
 
 
+@pytest.mark.slow
 @searching
 @pytest.mark.parametrize("algorithm", ["norm", "value"])
 def test_clipping_is_ignored_and_said_once(row, algorithm):
@@ -57,6 +58,7 @@ def test_clipping_is_ignored_and_said_once(row, algorithm):
     assert_same(result, reference(row))
 
 
+@pytest.mark.slow
 @every
 def test_bf16_mixed(row):
     module, data = Module(row, network(dtype=torch.float32)), batch(dtype=torch.float32)

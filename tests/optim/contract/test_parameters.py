@@ -77,6 +77,7 @@ def test_a_parameter_that_falls_out_of_use_stops(row):
     assert_same(b.detach(), before)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize(
     "arrange",

@@ -105,6 +105,7 @@ def test_an_option_newer_than_the_saved_state_takes_its_default(row, route):
     assert_same(finish(model, resumed), reference(row, steps=10))
 
 
+@pytest.mark.slow
 @every
 def test_state_that_a_trainer_has_moved_is_still_the_one_that_is_saved(row):
     model, optimizer = halfway(row)
@@ -139,6 +140,7 @@ def test_resuming_allocates_the_history_once():
     assert 0.9 * history < sum(size for size in sizes if size > history / 10) < 1.1 * history
 
 
+@pytest.mark.slow
 @every
 def test_rolling_a_live_optimizer_back(row):
     model, optimizer = halfway(row)
@@ -149,6 +151,7 @@ def test_rolling_a_live_optimizer_back(row):
     assert_same(finish(model, optimizer), expected)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_resume_through_a_distributed_checkpoint(row, tmp_path):

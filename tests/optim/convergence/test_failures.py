@@ -36,6 +36,7 @@ def test_a_kink_never_raises_the_loss(cls):
     assert losses[-1] < 1e-3
 
 
+@pytest.mark.slow
 @every_class
 def test_a_kink_that_is_no_minimum_is_no_success(cls):
     run = Run(
@@ -57,6 +58,7 @@ def wrong_sign(x, calls):
     return 2 * x.detach().square().sum() - x.square().sum()
 
 
+@pytest.mark.slow
 @every_class
 @pytest.mark.parametrize("fault", [turns_nan, wrong_sign])
 def test_a_failed_search_leaves_the_parameters_bit_for_bit(cls, fault):
@@ -122,6 +124,7 @@ def test_rosenbrock_at_any_scale(cls, scale, shift):
     assert run.report.status is Status.CONVERGED
 
 
+@pytest.mark.slow
 @every_class
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_a_tolerance_beyond_the_dtype_ends_at_its_precision(cls, scale):

@@ -63,6 +63,7 @@ def peak_misfit(height, centre, width):
     return (peak - (-(((t - 550) / 10) ** 2)).exp()).square().sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
 @pytest.mark.parametrize("start", [[1, 450, 5], [-1, 660, 8]])
 def test_a_peak_that_misses_the_data_is_widened_until_it_finds_them(method, start):
@@ -113,6 +114,7 @@ def test_peanos_saddle_which_rises_along_every_line_is_left(method):
     assert not result.success and result.fun < 0
 
 
+@pytest.mark.slow
 def test_denschnd_stops_at_its_singular_minimum():
     def f(v):
         x, y, z = v

@@ -46,6 +46,7 @@ def test_exact_leaves_the_gradient_orthogonal(seed, exponent):
     assert abs(end_slope) <= 1e-12 * -slope
 
 
+@pytest.mark.slow
 @every_class
 @pytest.mark.parametrize("search", ["armijo", "wolfe", "exact", "halving", "none"])
 def test_every_method_converges_with_every_search(cls, search):

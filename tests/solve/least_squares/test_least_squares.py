@@ -91,6 +91,7 @@ def test_fit_and_standard_errors_match_scipy(m, device):
     torch.testing.assert_close(fit.jac[:, 0], (-fit.x[1] * t).exp())
 
 
+@pytest.mark.slow
 @given(st.integers(1, 90), st.integers(1, 6), st.integers(0, 10**6))
 def test_linear_problems_match_lapack(m, n, seed):
     rng = np.random.default_rng(seed)
@@ -233,6 +234,7 @@ def test_works_where_gradients_are_off(mode):
     assert fit.x.item() == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "dtype"), [(30, torch.float64), (100_000, torch.float32)])
 @pytest.mark.parametrize("join", [torch.add, torch.mul, lambda a, b: a])
 def test_parameters_that_the_data_do_not_determine(join, m, dtype):

@@ -137,6 +137,7 @@ def test_singular_matrices():
     assert cg(a, b - b.mean()).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["1138_bus", "494_bus", "LFAT5", "bcsstk01", "bcsstk02", "bcsstk13", "nos4"]
 )
@@ -156,6 +157,7 @@ def test_iterates_agree_with_scipy(seed, n, count):
     np.testing.assert_allclose(cg(a, b, rtol=1e-13, max_iter=count).x, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense", "function"])
 def test_first_and_second_derivatives(name):
     def solve(a, b):

@@ -48,6 +48,7 @@ UNDETERMINED = {
 }
 
 
+@pytest.mark.slow
 @each_engine
 @pytest.mark.parametrize("dtype", [torch.float32, D])
 @pytest.mark.parametrize("name", UNDETERMINED)

@@ -38,6 +38,7 @@ def test_parabolas_save_calls():
     assert find_minimum(wavy, 0, 10).nfev < golden_section(wavy, 0, 10).nfev / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "a", "b", "x"),
     [

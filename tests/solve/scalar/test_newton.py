@@ -91,6 +91,7 @@ def test_no_false_roots(solve, f, x0):
     assert not solve(f, x0, atol=1e-3, max_iter=14).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [newton_root, as_system])
 @pytest.mark.parametrize(
     ("f", "x0", "root", "error"),
@@ -219,6 +220,7 @@ def test_singular_systems():
     assert found.success and found.x.sum().item() == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_systems_that_only_rounding_makes_regular(dtype):
     A = (torch.randint(-5, 6, (50, 5, 4)) @ torch.randint(-5, 6, (50, 4, 5))).to(dtype) / 10

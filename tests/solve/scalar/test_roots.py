@@ -60,6 +60,7 @@ def test_a_wider_value_does_not_underflow_to_a_root():
     assert found.status is Status.BAD_BRACKET
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "a", "b"),
     [
