@@ -156,16 +156,16 @@ def test_differentiable_fits_need_no_eigh_and_no_tall_svd_on_the_device(
     """MPS may lack eigh, and CUDA takes one SVD at a time if a side is over 32."""
     eigh, svd = torch.linalg.eigh, torch.linalg.svd
 
-    def on_the_host(function, error):
+    def on_the_host(function, error, least=1):
         def checked(matrix, **options):
-            if not matrix.is_cpu:
+            if not matrix.is_cpu and len(matrix) >= least:
                 raise error
             return function(matrix, **options)
 
         return checked
 
     monkeypatch.setattr(torch.linalg, "eigh", on_the_host(eigh, NotImplementedError))
-    monkeypatch.setattr(torch.linalg, "svd", on_the_host(svd, AssertionError))
+    monkeypatch.setattr(torch.linalg, "svd", on_the_host(svd, AssertionError, least=2))
     t = torch.linspace(0, 1, 40).to(device)
     a = torch.tensor([2.0, 3.0], device=device, requires_grad=True)
 

@@ -103,7 +103,9 @@ class Rounds(Judged):
     @classmethod
     def at(cls, point: LocalModel, nit: Tensor) -> "Rounds":
         region, zero = (point.scale, point.first_radius()), torch.zeros_like(nit)
-        state = cls(statuses(point.x), point, nit, zero.bool(), *region, *[zero] * 4, point.unit)
+        state = cls(
+            statuses(point.x), point, nit, zero.bool(), *region, zero, zero, zero, zero, point.unit
+        )
         state.end(~point.finite.squeeze(-1), Status.NOT_FINITE)
         return state
 
