@@ -100,7 +100,7 @@ def is_error_node(node: Node) -> bool:
 
 def is_wrong_under_vmap(node: Node) -> bool:
     """Whether `vmap` over this node's backward pass gives wrong numbers without an error."""
-    return node.name().startswith("CdistBackward")
+    return type(node).__name__.startswith("CdistBackward")
 
 
 def is_sum_node(node: Node) -> bool:

@@ -21,14 +21,15 @@ from .. import torch_compat
 _MERGED_NUMBERS = 2**15
 
 
-def _nodes(y: Tensor) -> Iterator[Any]:
-    seen, waiting = {None}, [y.grad_fn]
-    while waiting:
-        node: Any = waiting.pop()
-        if node not in seen:
-            seen.add(node)
-            waiting += [parent for parent, _ in node.next_functions]
-            yield node
+def _nodes(y: Tensor) -> list[Any]:
+    nodes: list[Any] = [y.grad_fn] if y.grad_fn else []
+    seen = {None, *nodes}
+    for node in nodes:  # which grows meanwhile
+        for parent, _ in node.next_functions:
+            if parent not in seen:
+                seen.add(parent)
+                nodes.append(parent)
+    return nodes
 
 
 def sources(y: Tensor) -> list[Tensor]:
@@ -68,7 +69,7 @@ def generic_weights(y: Tensor) -> Tensor:
 
 def passes_merged(*tensors: Tensor) -> int:
     """How many backward passes through these tensors to run as one."""
-    return max(1, _MERGED_NUMBERS // max(1, *(tensor.numel() for tensor in tensors)))
+    return max(1, _MERGED_NUMBERS // max(1, *map(Tensor.numel, tensors)))
 
 
 def can_merge_passes(y: Tensor) -> bool:

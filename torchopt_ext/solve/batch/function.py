@@ -167,7 +167,7 @@ class BatchedFunction(ABC):
         self, x: Tensor, args: Sequence[Any], function: Function | None = None, whole: bool = True
     ) -> Tensor:
         """The value for rows of x. A part of the batch has as many dimensions as the `whole`."""
-        shape = self.shape if whole else (len(x), *[1] * (len(self.shape) - 1))
+        shape = self.shape if whole else (x.shape[0], *[1] * (len(self.shape) - 1))
         shaped = x.view((*shape, *self.event))
         value = self.call(shaped, args, function)
         if value.shape[: value.ndim - (x.ndim - 1)] != shape:
@@ -177,8 +177,9 @@ class BatchedFunction(ABC):
                 f"{self.name} must return the same number of values every time, and at least one, "
                 f"but returned {f'{self.size} and ' if self.size else ''}{value.shape[-1]}."
             )
-        self.size = value.shape[len(shape) :].numel()
-        return value.reshape(len(x), *value.shape[len(shape) :])
+        own = value.shape[len(shape) :]
+        self.size = own.numel()
+        return value.reshape(x.shape[0], *own)
 
     def require_memory(self, at_once: int, max_memory: float | None) -> None:
         """Check that all Jacobians fit, and the work on `at_once` problems."""
@@ -306,7 +307,7 @@ class Batch:
             function.exhausted = True
             return x.new_full((len(x), function.size), math.nan)
         whole = function.per_problem is None
-        if function.narrows or len(x) == len(function.start):
+        if function.narrows or x.shape == function.start.shape:
             return function.evaluate(x, self.args, other, whole)
         every, rows = function.resting.index_copy(0, self.rows, x), self.rows
         if not whole:

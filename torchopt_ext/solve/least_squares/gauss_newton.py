@@ -37,13 +37,13 @@ def _normalize(rows: Tensor) -> Tensor:
     lengths, info = length(rows), torch.finfo(rows.dtype)
     if rows.is_cpu:
         least, most = lengths.aminmax()
-        if least > info.tiny**0.5 / info.eps and most < math.inf:
-            rows.div_(lengths)
+        if float(least) > info.tiny**0.5 / info.eps and float(most) < math.inf:
+            rows.mul_(lengths.reciprocal())
             return lengths
     # The squares may be out of range. Dividing by a power of two changes no digit.
     power = rows.abs().amax(-1, keepdim=True).clamp_(min=info.tiny).log2_().floor_().exp2_()
     lengths = length(rows.div_(power))
-    rows.div_(lengths.clamp(min=info.tiny))
+    rows.mul_(lengths.clamp(min=info.tiny).reciprocal_())
     return lengths * power
 
 
@@ -91,6 +91,10 @@ class GaussNewton(LocalModel):
     def root(self) -> Tensor:
         return self.directions[:, :-1]
 
+    @property
+    def finite(self) -> Tensor:
+        return self.scale.amax(-1, keepdim=True).maximum(self.unit) < math.inf
+
     def change(self, f: Cost, fun: Tensor) -> Tensor:
         """How far other residuals are from these, over |r|."""
         if loss := _loss_of(f):
@@ -107,8 +111,11 @@ class GaussNewton(LocalModel):
         return change.add(self.directions[:, -1], alpha=2).mul_(change).sum(-1, True).neg_()
 
     def missed(self, f: Cost, x: Tensor, fun: Tensor) -> Tensor:
-        error = self.change(f, fun).sub_(self.predicted_change(x))
-        return matmul(error.unsqueeze(1), self.root.mT).squeeze(1)
+        change = self.change(f, fun).unsqueeze(1)
+        if f.careful or self.curvature is None:  # J'J has too few digits
+            return matmul(change - self.predicted_change(x).unsqueeze(1), self.root.mT).squeeze(1)
+        step = (x - self.x).mul_(self.scale).div_(self.unit)
+        return matmul(change, self.root.mT).squeeze(1) - times(self.curvature, step)
 
     def noise_bound(self, f: Cost) -> Tensor:
         """A bound on the rounding error of r, over |r|. It is rounded as its terms are."""

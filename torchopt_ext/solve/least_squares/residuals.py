@@ -79,6 +79,8 @@ class SumOfSquares(Cost):
         return None if self.function.missing is None else self.own(self.function.missing)
 
     def graph(self, x: Tensor, other: Function | None = None) -> Tensor:
+        if self.missing is None:
+            return super().graph(x)
         return self.function.omitting(self.missing, lambda: Cost.graph(self, x))
 
     def slope(self, value: Tensor) -> Tensor:
