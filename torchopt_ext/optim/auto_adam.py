@@ -1,7 +1,6 @@
 """Adam that needs no learning rate: rotated gradients, and steps in proportion to the weights."""
 
 import sys
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -23,6 +22,7 @@ from .adam.auto.shards import reduce_together
 from .adam.auto.state import BASES, State, check_shapes, fit_to, new_state, shapes
 from .adam.auto.trained import measure
 from .adam.auto.update import update
+from .adam.auto.watch import Watch
 from .adam.base import AdamBase, AdamRuntime, Closure, scalar_zero
 from .base import COUNT, FLAG, FORMAT_VERSION, Rule, optional
 from .capture import refuse_capture
@@ -34,13 +34,12 @@ _LENDERS: "WeakSet[AutoAdam]" = WeakSet()
 
 @dataclass(eq=False)
 class _AutoRuntime(AdamRuntime):
-    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "taken", "cancelled", "announced")
+    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "taken", "watch")
 
     cohorts: dict[Any, Cohort] = field(default_factory=dict)
     borrows: bool = False  # whether the state's tensors are still those that were loaded
     taken: list[Taken] | None = None  # the last step, summed up only if the report is read
-    cancelled: Tensor | int = 0
-    announced: int = 0  # cancelled steps that a warning has told of
+    watch: Watch = field(default_factory=Watch)
 
 
 class AutoAdam(AdamBase):
@@ -56,9 +55,10 @@ class AutoAdam(AdamBase):
         rate = lr min(t / 10, 1, sqrt(1000 / t)) share size boost
         W    = W - rate (D + weight_decay W)
 
-    - `size` is the RMS of W, at most what it was at the start. It has a floor of sqrt(2 / n), where
-      n is the longer side, which fades if W starts below a quarter of that but not at zero. A bias,
-      a gain or an image has size 0.1 max(RMS, 1) and is not rotated.
+    - `size` is the RMS of W, at most what it was at the start. Its floor is sqrt(2 / n), where n
+      is the longer side, or 4 times an initial RMS that is lower still. A matrix that starts 20
+      times lower, but not at zero, has none. A bias, a gain or an image has size 0.1 max(RMS, 1)
+      and is not rotated.
     - `share` is 0.1, times sqrt(min(100, 4 rows) / columns) if that is below 1. For a trained
       tensor it is at most 0.01, and `share size` at most 0.07 / columns unless a batch norm
       follows. A new matrix among trained ones gets a share of up to 0.02.
@@ -173,12 +173,12 @@ class AutoAdam(AdamBase):
         `step_size` is the learning rate that was used, as the RMS over all weights. `details` has
         the count of `cancelled_steps`, and the `max_boost` of any tensor.
         """
-        self._warn_of_cancelled_steps()
+        self._runtime.watch.warn()
         report, runtime = super().report, self._runtime
         if report is None or runtime.taken is None:
             return report
         step_size, boost = summarise(runtime.taken)
-        details = {"cancelled_steps": runtime.cancelled, "max_boost": boost}
+        details = {"cancelled_steps": runtime.watch.cancelled, "max_boost": boost}
         return replace(report, step_size=step_size, details=details)
 
     @report.setter
@@ -187,9 +187,19 @@ class AutoAdam(AdamBase):
 
     def state_dict(self) -> dict[str, Any]:
         """The state and the options, as for any optimizer. It warns of cancelled steps."""
-        self._warn_of_cancelled_steps()
+        self._runtime.watch.warn()
         _LENDERS.add(self)
         return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load `state_dict`, or raise an error and keep the present state.
+
+        Its options replace the present ones, except that `average=True` stays on.
+        """
+        averaging = [group["average"] for group in self.param_groups]
+        super().load_state_dict(state_dict)
+        for group, was_on in zip(self.param_groups, averaging, strict=True):
+            group["average"] = group["average"] or was_on
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -293,23 +303,8 @@ class AutoAdam(AdamBase):
         if (found_inf := getattr(self, "found_inf", None)) is not None:
             overflowed = local(found_inf).to(norm.device).reshape(()) > 0
             rejected, counted = rejected | overflowed, rejected & ~overflowed
-        before = self._runtime.cancelled
-        self._runtime.cancelled = counted + (
-            before.to(norm.device) if isinstance(before, Tensor) else before
-        )
+        self._runtime.watch.count(counted, norm)
         return rejected
-
-    def _warn_of_cancelled_steps(self) -> None:
-        runtime = self._runtime
-        cancelled = int(runtime.cancelled)
-        if cancelled > runtime.announced:
-            new, runtime.announced = cancelled - runtime.announced, cancelled
-            warnings.warn(
-                f"AutoAdam has cancelled {new} {'step' if new == 1 else 'steps'}, in which the "
-                "loss or a gradient was NaN or infinite. Check the data, and the loss for a log of "
-                "zero or an overflow.",
-                stacklevel=3,
-            )
 
     @torch.no_grad()
     def _set_mode(self, *, training: bool) -> None:

@@ -16,6 +16,6 @@ def warn_of_stall(name: str) -> None:
         f"{name} has stalled: for over {PATIENCE} steps the loss has been no lower than at the "
         f"start, and the steps have been under {NEGLIGIBLE:.2%} of the weights. Unless the model "
         "is trained already, check that no option or scheduler holds the step down. If the "
-        "gradient is zero, the network's units have died: start again with AutoAdam.",
+        "gradient is zero, the network's units have died: start again with a lower lr.",
         stacklevel=2,
     )

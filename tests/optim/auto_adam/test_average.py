@@ -63,6 +63,18 @@ def test_a_checkpoint_resumes_exactly_from_either_mode(dtype, mode):
     assert_same(flat(twin.parameters()), flat(model.parameters()))
 
 
+def test_a_state_saved_without_an_average_does_not_turn_it_off():
+    weights = [torch.randn(5)]
+    (last,), first = feed(weights, noise(weights, 3))
+    (found,), resumed = feed([last], [], average=True)
+    resumed.load_state_dict(first.state_dict())
+    resumed.param_groups[0]["params"][0].grad = torch.ones(5)
+    resumed.step()
+    moved = found.clone()
+    resumed.eval()
+    assert_close(found, last.lerp(moved, 1 - (3 / 4) ** 6), 1e-6)
+
+
 def test_a_step_in_eval_mode_raises_and_moves_nothing():
     model, loss = regression()
     optimizer = AutoAdam(model.parameters(), average=True)

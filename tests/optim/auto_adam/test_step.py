@@ -272,6 +272,15 @@ def test_zero_gradients_move_nothing_and_spoil_nothing():
     assert descend(optimizer, loss, 60) < 0.05
 
 
+def test_a_dead_network_warns_once(recwarn):
+    x = torch.ones(3)
+    _, optimizer = feed([x], [[0 * x]] * 60 + [[x]] + [[0 * x]] * 99)
+    assert not recwarn
+    optimizer.step()
+    optimizer.step()
+    assert ["lr=0.1" in str(each.message) for each in recwarn] == [True]
+
+
 def test_a_gradient_of_rank_one_moves_the_weights_along_it():
     grad = torch.randn(12, 1) @ torch.randn(1, 20)
     (result,), _ = feed([torch.zeros(12, 20)], [[grad]] * 40)

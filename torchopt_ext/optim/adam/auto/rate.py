@@ -20,9 +20,9 @@ INPUTS, INPUTS_PER_OUTPUT = 100, 4
 MOST_CHANGE = 0.07  # the limit on a trained layer's rate times its number of inputs
 # The size of a bias or a gain, as a share of that of the activations, which is about 1.
 VECTOR = 0.1
-# A matrix that starts up to this far below He's RMS tends to grow to it. One that starts far
-# smaller, as in a sine network, is small by design.
-MOST_ENLARGEMENT = 4
+# A matrix that starts below He's RMS tends to grow towards it, so its size is taken to be larger.
+# One that starts far below, as in a sine network, is small by design.
+MOST_ENLARGEMENT, FAR_BELOW = 4, 20
 # The change in the boost's logarithm a step: it grows only if over 3 slopes in 4 are downhill.
 RISE, FALL = 0.1, 0.3
 CREDIT = 1.2  # how far below 0 that logarithm may go, so that luck does not lengthen a step
@@ -120,8 +120,8 @@ def least_rate(
     initial, vector = scalars.initial_rms, geometry.is_vector
     # Noise lengthens the weights. A step that grew with them would make them grow exponentially.
     size = initial.minimum(rms)
-    nearness = (MOST_ENLARGEMENT * initial / geometry.he_rms).clamp_max_(1).where(initial > 0, 1)
-    floor = geometry.he_rms * nearness.square_()
+    enlarged = (MOST_ENLARGEMENT * initial).where(FAR_BELOW * initial > geometry.he_rms, 0)
+    floor = geometry.he_rms.minimum(enlarged).where(initial > 0, geometry.he_rms)
     size = torch.where(vector, VECTOR * size.clamp_min(1), size.maximum(floor))
     rate = geometry.share * size
     if pretrained is not None and not pretrained:
