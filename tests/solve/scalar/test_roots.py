@@ -207,3 +207,13 @@ def test_bracket_root_keeps_to_its_limits():
     )
     assert found.success.tolist() == [True, True, False]
     assert torch.cat(points).min() == -1 and torch.cat(points).max() == 2
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_end_at_which_f_underflows_is_no_root(dtype):
+    a, b = torch.tensor([[0, -100, -100, 2, 1], [100, 2, 100, 100, 100]], dtype=dtype)
+    found = find_root(lambda x: (x - 1) * (-x * x).exp(), a, b)
+    assert found.status.tolist() == [0, 0, 0, Status.BAD_BRACKET, 0]
+    assert found.x[found.success].tolist() == pytest.approx([1] * 4)
+    floor = find_root(lambda x: (x - 1).relu() ** 2, a[0], 5)
+    assert floor.success and floor.x == 0

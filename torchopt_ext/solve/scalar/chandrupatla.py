@@ -18,6 +18,8 @@ from .intervals import HALVINGS, as_mask, between, choose, signs_differ, split, 
 # Bisection needs under 100 steps in float64, and from `PATIENCE` on it gets every second one.
 MAX_ITER = 400
 PATIENCE = 32
+# Bisections in search of the place where f underflows.
+_TAIL_HALVINGS = 20
 
 
 @dataclass
@@ -160,7 +162,39 @@ def solve_interval(
         ends = wide.ends.where((lower != upper)[index, None], torch.nan)  # (inf, inf) is empty
         a, upper = a.index_copy(0, index, ends[:, 0]), upper.index_copy(0, index, ends[:, 1])
         fa = fa.index_copy(0, index, wide.values[:, 0])
-    return narrow(f, a, fa, upper, f(upper), method, tolerance, max_iter)
+    b, fb = upper, f(upper)
+    if len(index := positions((fa == 0) | (fb == 0))):
+        part, ends = f.select(index), [rows[index] for rows in (a, fa, b, fb)]
+        ends = [*_off_a_tail(part, *ends), *ends[2:]]
+        ends[2:] = _off_a_tail(part, *ends[2:], *ends[:2])
+        a, fa, b, fb = (
+            rows.index_copy(0, index, new) for rows, new in zip((a, fa, b, fb), ends, strict=True)
+        )
+    return narrow(f, a, fa, b, fb, method, tolerance, max_iter)
+
+
+def _off_a_tail(
+    f: Elements, end: Tensor, f_end: Tensor, other: Tensor, f_other: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Move an end at which f has merely underflowed to zero inwards, to where f has a sign.
+
+    At a root f is not zero just inside, and beside the floor of a hinge it is not minute.
+    """
+    flat = f_end == 0
+    if not (flat.any() and (flat := flat & (f(between(end, other, 1 / 128)) == 0)).any()):
+        return end, f_end
+    inner, f_inner, outer = other, f_other, end
+    crossed = torch.zeros_like(flat)
+    for _ in range(_TAIL_HALVINGS):
+        middle = between(inner, outer, 1 / 2)
+        value = f(middle)
+        signed = (value.abs() > 0) & ~crossed
+        crossed |= value.sign() * f_inner.sign() < 0
+        inner, f_inner = middle.where(signed, inner), value.where(signed, f_inner)
+        outer = outer.where(signed, middle)
+    info = torch.finfo(end.dtype)
+    is_tail = flat & (crossed | (f_inner.abs() < info.tiny / info.eps)) & (f_inner != 0)
+    return inner.where(is_tail, end), f_inner.where(is_tail, f_end)
 
 
 def narrow(

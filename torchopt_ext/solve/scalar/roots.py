@@ -59,7 +59,8 @@ def find_root(
     Args:
         f: An elementwise function of a tensor. It may close over tensors and modules.
         a, b: Ends at which f has opposite signs, in either order. f is never evaluated outside
-            them. Towards an infinite end a sign change is sought as by `bracket_root`.
+            them. Towards an infinite end a sign change is sought as by `bracket_root`. An end at
+            which f has underflowed to zero is no root, and is moved inwards.
         args: Further arguments of f. Tensors, floats, lists and arrays broadcast with `a` and `b`;
             anything else, an int included, is passed as it is. Lists and arrays of numbers take
             the dtype of x, so pass indices as a tensor; those of booleans become masks.
