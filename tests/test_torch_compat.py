@@ -218,6 +218,13 @@ def test_operations_in_place():
     assert not any(map(compat.is_projection_in_place, operations_of(lambda: x.clamp(0, 1) + 1)))
 
 
+def test_the_version_rises_with_a_change_in_place_even_through_a_view():
+    before = compat.version_of(x := torch.ones(2))
+    assert compat.version_of(x) == before and (x + 1).any()
+    x[:1].mul_(2)
+    assert compat.version_of(x) > before
+
+
 def test_fused_weight_norm():
     layer = nn.utils.parametrizations.weight_norm(nn.Linear(2, 2))
     assert sum(map(compat.is_fused_weight_norm, operations_of(lambda: layer.weight))) == 1

@@ -121,6 +121,11 @@ def is_fused_weight_norm(operation: Callable[..., Any]) -> bool:
     return getattr(operation, "__name__", "") == "_weight_norm"
 
 
+def version_of(tensor: Tensor) -> int:
+    """A count that every change in place raises."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 # The Python stack.
 
 

@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 from ..optim.closure.diagnostics import missing_closure
 from ..optim.closure.evaluation import Closure
 from ..optim.search_optimizer import SearchOptimizer
+from .batches import BatchKeeper
 from .patching import replaced, unlogged
 from .window import Window
 
@@ -29,9 +30,12 @@ class LineSearchSupport(Callback):
     def __init__(self) -> None:
         self._undo = ExitStack()
         self._window: Window | None = None
+        self._keeper = BatchKeeper()
+        self._run_again: Callable[[], Any] | None = None  # the batch of a step that has only one
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._undo.close()
+        self._keeper, self._run_again = BatchKeeper(), None
         if any(isinstance(optimizer, SearchOptimizer) for optimizer in trainer.optimizers):
             for owner, name, ours in (
                 (trainer.strategy, "training_step", self._training_step),
@@ -51,10 +55,15 @@ class LineSearchSupport(Callback):
         self.on_train_end(trainer, pl_module)
 
     def _training_step(self, trainer: Trainer, usual: Callable[..., Any], *arguments: Any) -> Any:
-        if trainer.accumulate_grad_batches == 1:
+        if not trainer.lightning_module.automatic_optimization:
             return usual(*arguments)
-        self._window = self._window or Window(trainer.strategy, usual)
-        return self._window.record(*arguments)
+        if trainer.accumulate_grad_batches > 1:
+            self._window = self._window or Window(trainer.strategy, self._keeper)
+            return self._window.record(usual, *arguments)
+        if self._run_again:
+            return self._run_again()
+        output, self._run_again = self._keeper.run(usual, *arguments)
+        return output
 
     def _optimizer_step(
         self,
@@ -76,7 +85,9 @@ class LineSearchSupport(Callback):
                 stack.enter_context(unlogged(model))
             return closure()
 
+        self._run_again = None
         with ExitStack() as stack:
+            stack.callback(setattr, self, "_run_again", None)
             if trainer.accumulate_grad_batches > 1:
                 closure = stack.enter_context(self._whole_window(trainer, optimizer, closure))
             if isinstance(plugin, MixedPrecision) and plugin.scaler is not None:

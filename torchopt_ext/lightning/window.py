@@ -1,6 +1,6 @@
 """The micro-batches of one optimizer step, kept so that a line search can run them again."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 
 from ..optim.closure.buffers import snapshot_buffers
 from ..optim.objective.replay import Restore, snapshot_device_generator, snapshot_host_generators
+from .batches import BatchKeeper, tensors_in
 
 _NONE_ON_ONE_RANK = (
     "training_step returned None at a trial point of the line search, which the other ranks cannot "
@@ -21,7 +22,7 @@ _NONE_ON_ONE_RANK = (
 
 @dataclass
 class MicroBatch:
-    arguments: tuple[Any, ...]  # of `training_step`
+    training_step: Callable[[], Any]
     rows: int  # 0 if its tensors differ in length
     restore_generators: Restore
     loss: Tensor  # in Lightning's own pass
@@ -33,24 +34,21 @@ class Window:
     The window's loss is the mean of theirs, weighted by their rows: that of the one large batch.
     """
 
-    def __init__(self, strategy: Strategy, training_step: Callable[..., Any]) -> None:
-        self.strategy, self.training_step = strategy, training_step
+    def __init__(self, strategy: Strategy, keeper: BatchKeeper) -> None:
+        self.strategy, self.keeper = strategy, keeper
         self.parts: list[MicroBatch] = []
         self._restore_buffers = self._snapshot_buffers()
 
-    def record(self, *arguments: Any) -> Any:
+    def record(self, training_step: Callable[..., Any], batch: Any, *rest: Any) -> Any:
         """Run `training_step`, and keep the micro-batch unless that returns None."""
-        if isinstance(arguments[0], Iterator):
-            raise TypeError(
-                "A line search runs each micro-batch again, which a training_step(dataloader_iter) "
-                "cannot do. Take the batch as the argument, or use AutoAdam."
-            )
         restore_generators = self._snapshot_generators()
-        output = self.training_step(*arguments)
+        lengths = {len(tensor) for tensor in tensors_in(batch) if tensor.ndim}
+        output, run_again = self.keeper.run(training_step, batch, *rest)
         if isinstance(loss := _loss_in(output), Tensor):
-            lengths, loss = _lengths(arguments[0]), loss.detach().clone()
             rows = lengths.pop() if len(lengths) == 1 else 0
-            self.parts.append(MicroBatch(arguments, rows, restore_generators, loss))
+            self.parts.append(
+                MicroBatch(run_again, rows, restore_generators, loss.detach().clone())
+            )
         return output
 
     def recorded_loss(self, full_size: int) -> Tensor | None:
@@ -68,7 +66,7 @@ class Window:
         for part, divisor in zip(self.parts, self._divisors(), strict=True):
             part.restore_generators()
             with self._reduction(is_due=part is self.parts[-1]):
-                if (loss := _loss_in(self.training_step(*part.arguments))) is None:
+                if (loss := _loss_in(part.training_step())) is None:
                     if getattr(self.strategy, "world_size", 1) > 1:
                         raise RuntimeError(_NONE_ON_ONE_RANK)
                     return None  # at a trial point, which then counts as too far
@@ -101,14 +99,6 @@ class Window:
 
 def _loss_in(output: Any) -> Any:
     return output.get("loss") if isinstance(output, Mapping) else output
-
-
-def _lengths(batch: Any) -> set[int]:
-    if isinstance(batch, Tensor):
-        return set(batch.shape[:1])
-    items = batch.values() if isinstance(batch, Mapping) else batch
-    is_collection = isinstance(batch, Mapping | list | tuple)
-    return set().union(*map(_lengths, items)) if is_collection else set()
 
 
 def _total(losses: list[Tensor]) -> Tensor:

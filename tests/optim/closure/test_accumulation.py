@@ -157,14 +157,35 @@ def test_lightnings_own_pass_is_the_first_evaluation_and_a_trial_needs_no_backwa
     assert backwards[2] == 4
 
 
-def test_a_training_step_that_changes_its_batch_is_pointed_out():
-    class Spoiling(Module):
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("how", ["rebinding", "in place", "in place later"])
+def test_a_training_step_may_change_its_batch(how, count):
+    class Changing(Module):
         def training_step(self, data, index):
-            data[1].mul_(2)
-            return super().training_step(data, index)
+            if how == "rebinding" or (how == "in place later" and index == 0):
+                data["x"] = data["x"] * 2
+            else:
+                data["x"] *= 2
+            return error(self.model, data["x"], data.pop("y"))
 
-    with pytest.warns(UserWarning, match="must not change its batch"):
-        accumulate(Spoiling(LineSearchGD), split([batch()]), limit_train_batches=4)
+    parts = [{"x": x / 2, "y": y} for x, y in split(map(batch, range(3)), 16 // count)]
+    if how == "in place later":
+        with pytest.raises(RuntimeError, match="in place"):
+            accumulate(Changing(TABLE[2]), parts, count)
+    else:
+        assert_close(accumulate(Changing(TABLE[2]), parts, count), reference(TABLE[2]))
+
+
+def test_state_that_is_set_for_each_batch_is_pointed_out():
+    class Stateful(Module):
+        def on_train_batch_start(self, data, index):
+            self.weight = 1 + index
+
+        def training_step(self, data, index):
+            return self.weight * super().training_step(data, index)
+
+    with pytest.warns(UserWarning, match="state that is set for each batch"):
+        accumulate(Stateful(LineSearchGD), split([batch()]))
 
 
 @pytest.mark.filterwarnings("ignore:The micro-batches gave another loss")

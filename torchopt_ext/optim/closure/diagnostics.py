@@ -42,8 +42,8 @@ _MOVED = (
 )
 _NOT_REPEATED = (
     "The micro-batches gave another loss when they were run again. That is harmless if random "
-    "numbers cause it. But training_step must not change its batch, nor depend on state that is "
-    "set for each batch outside it."
+    "numbers cause it. But training_step must not depend on state that is set for each batch "
+    "outside it."
 )
 _OTHER_LOSS = (
     "The closure returns another number than the one that it calls backward on, so the line "
