@@ -164,12 +164,11 @@ def solve_interval(
         fa = fa.index_copy(0, index, wide.values[:, 0])
     b, fb = upper, f(upper)
     if len(index := positions((fa == 0) | (fb == 0))):
-        part, ends = f.select(index), [rows[index] for rows in (a, fa, b, fb)]
-        ends = [*_off_a_tail(part, *ends), *ends[2:]]
-        ends[2:] = _off_a_tail(part, *ends[2:], *ends[:2])
-        a, fa, b, fb = (
-            rows.index_copy(0, index, new) for rows, new in zip((a, fa, b, fb), ends, strict=True)
-        )
+        part, right = f.select(index), (b[index], fb[index])
+        left = _off_a_tail(part, a[index], fa[index], *right)
+        right = _off_a_tail(part, *right, *left)
+        a, fa = a.index_copy(0, index, left[0]), fa.index_copy(0, index, left[1])
+        b, fb = b.index_copy(0, index, right[0]), fb.index_copy(0, index, right[1])
     return narrow(f, a, fa, b, fb, method, tolerance, max_iter)
 
 
