@@ -93,6 +93,8 @@ def explain(message: str, options_of: Callable[[str], Iterable[str]]) -> str:
         if path:
             name = path.rpartition(".")[2]
             hint = did_you_mean(typo[1], options)
+            if typo[1] in ("name", "type", "class", "_target_"):  # as other tools spell it
+                hint = " The key that chooses a class is class_path."
             return f"{name} has no option {typo[1]!r}.{hint} It takes {', '.join(options)}."
         same_name = [each for each in options if each.endswith(f".{typo[1]}")]
         hint = f" Did you mean {same_name[0]}?" if same_name else did_you_mean(typo[1], options)

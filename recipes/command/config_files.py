@@ -33,7 +33,7 @@ def config_path(name: str) -> Path:
         return path
     stem = name.removeprefix("configs/").removesuffix(".yaml")
     if "/" in stem:
-        raise UsageError(f"there is no config file {name}.")
+        raise UsageError(f"there is no config file or run folder {name}.")
     return shipped[known_name("config", stem, shipped, ", or give the path of a YAML file")]
 
 
