@@ -55,13 +55,14 @@ class AutoAdam(AdamBase):
         rate = lr min(t / 10, 1, sqrt(1000 / t)) share size boost
         W    = W - rate (D + weight_decay W)
 
-    - `size` is the RMS of W, at most what it was at the start. Its floor is sqrt(2 / n), where n
-      is the longer side, or 4 times an initial RMS that is lower still. A matrix that starts 20
-      times lower, but not at zero, has none. A bias, a gain or an image has size 0.1 max(RMS, 1)
-      and is not rotated.
+    - `size` is the RMS of W, at most what it was at the start. Its floor is 4 times that initial
+      RMS, or a quarter of the present one if that is more, and at most sqrt(2 / n), where n is the
+      longer side. That limit is the size of a matrix that starts at zero. One that starts 20 times
+      below it is tiny by design, and is not enlarged. A bias, a gain or an image has size
+      0.1 max(RMS, 1) and is not rotated.
     - `share` is 0.1, times sqrt(min(100, 4 rows) / columns) if that is below 1. For a trained
       tensor it is at most 0.01, and `share size` at most 0.07 / columns unless a batch norm
-      follows. A new matrix among trained ones gets a share of up to 0.02.
+      follows. A new matrix among trained or tiny ones gets a share of up to 0.02.
     - `boost` is at least 1. Its logarithm rises by up to 0.1 a step while the loss still falls
       along the last direction, and else falls by 0.3. It takes the rate to 0.1 max(initial RMS, 1)
       at most, or to 4 / t of the rise in W's RMS, so weights grow no faster than t^4.

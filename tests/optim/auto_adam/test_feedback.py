@@ -130,7 +130,8 @@ def test_weights_stop_growing_once_the_loss_is_zero():
 
 
 @pytest.mark.slow
-def test_a_sine_network_does_not_collapse_on_mini_batches():
+@pytest.mark.parametrize("cosine", [True, False])
+def test_a_sine_network_does_not_collapse_on_mini_batches(cosine):
     def final_loss(build):
         torch.manual_seed(0)
         (params, model), x = siren(2, 48, 48, 48, 1), torch.rand(2000, 2) * 2 - 1
@@ -140,7 +141,7 @@ def test_a_sine_network_does_not_collapse_on_mini_batches():
             rows = torch.randint(2000, (128,))
             return F.mse_loss(model(x[rows]), y[rows])
 
-        descend(build(params), loss, 200, cosine=True)
+        descend(build(params), loss, 200, cosine)
         return F.mse_loss(model(x), y)
 
     assert final_loss(AutoAdam) < 2 * final_loss(lambda params: torch.optim.Adam(params, 3e-4))

@@ -12,7 +12,7 @@ from torch import Tensor
 from .state import Scalars, is_vector, matrix_shape
 
 # The step as a share of the tensor's size. Trained weights have little to gain and much to lose,
-# and a new layer among them must not change faster than they can follow.
+# and a new layer among them, or among tiny ones, must not change faster than they can follow.
 FROM_SCRATCH, NEW_LAYER, TRAINED = 0.1, 0.02, 0.01
 # A step lines up with a layer's inputs, so its effect on the outputs grows with their number. The
 # share falls once a layer has more inputs than this, in all or for each output.
@@ -49,8 +49,7 @@ class Geometry(NamedTuple):
             if is_vector(param):
                 return 1, rows, max(param.shape, default=1), FROM_SCRATCH, 0
             damping = min(1, min(INPUTS, INPUTS_PER_OUTPUT * rows) / columns) ** 0.5
-            he_rms = (2 / max(rows, columns)) ** 0.5
-            return 0, rows * columns, columns, FROM_SCRATCH * damping, he_rms
+            return 0, rows * columns, columns, FROM_SCRATCH * damping, he_rms(param)
 
         table = torch.tensor([row(param) for param in params], dtype=like.dtype, device="cpu")
         vector, *others = table.to(like.device, non_blocking=True).T[..., None, None]
@@ -113,6 +112,15 @@ def set_rate(scalars: Scalars, rms: Tensor, geometry: Geometry, pretrained: bool
     torch.mul(least * schedule(step), scalars.log_boost.clamp_min(0).exp_(), out=scalars.rate)
 
 
+def he_rms(param: Tensor) -> float:
+    """That of He's initialisation, for the longer side."""
+    return (2 / max(matrix_shape(param))) ** 0.5
+
+
+def is_tiny(rms: Tensor, he_rms: Tensor | float) -> Tensor:
+    return (rms > 0) & (FAR_BELOW * rms < he_rms)
+
+
 def least_rate(
     scalars: Scalars, rms: Tensor, geometry: Geometry, pretrained: bool | None
 ) -> Tensor:
@@ -120,14 +128,15 @@ def least_rate(
     initial, vector = scalars.initial_rms, geometry.is_vector
     # Noise lengthens the weights. A step that grew with them would make them grow exponentially.
     size = initial.minimum(rms)
-    enlarged = (MOST_ENLARGEMENT * initial).where(FAR_BELOW * initial > geometry.he_rms, 0)
-    floor = geometry.he_rms.minimum(enlarged).where(initial > 0, geometry.he_rms)
+    enlarged = (MOST_ENLARGEMENT * initial).masked_fill_(is_tiny(initial, geometry.he_rms), 0)
+    floor = geometry.he_rms.minimum(enlarged.maximum(rms / MOST_ENLARGEMENT))
+    floor = floor.where(initial > 0, geometry.he_rms)
     size = torch.where(vector, VECTOR * size.clamp_min(1), size.maximum(floor))
     rate = geometry.share * size
     if pretrained is not None and not pretrained:
         return rate
-    fine_tuning = (scalars.among_trained > 0) | bool(pretrained)
-    rate = rate.minimum(NEW_LAYER * size).where(fine_tuning, rate)
+    held_back = (scalars.held_back > 0) | bool(pretrained)
+    rate = rate.minimum(NEW_LAYER * size).where(held_back, rate)
     gentle = TRAINED * size
     gentle = gentle.where(scalars.normalised > 0, gentle.minimum(MOST_CHANGE / geometry.inputs))
-    return rate.minimum(gentle).where(torch.where(vector, fine_tuning, scalars.trained > 0), rate)
+    return rate.minimum(gentle).where(torch.where(vector, held_back, scalars.trained > 0), rate)

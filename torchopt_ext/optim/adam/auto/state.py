@@ -29,7 +29,7 @@ class Scalars(NamedTuple):
         last_norm: The last max-norm that was surveyed.
         initial_rms: The weights' RMS before their first step.
         trained: Whether they looked trained then.
-        among_trained: Whether most of the model did.
+        held_back: Whether most of the model did, or unlike them was tiny, and so is delicate.
         normalised: Whether the loss ignores the length of each row, as before a batch norm.
         log_boost: The logarithm of the factor by which feedback has lengthened the step.
         rate: The next step size, before `lr`.
@@ -41,7 +41,7 @@ class Scalars(NamedTuple):
     last_norm: Tensor
     initial_rms: Tensor
     trained: Tensor
-    among_trained: Tensor
+    held_back: Tensor
     normalised: Tensor
     log_boost: Tensor
     rate: Tensor

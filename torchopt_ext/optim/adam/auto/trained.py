@@ -1,5 +1,6 @@
 """Measuring weights before their first step, and telling trained ones from new ones."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from ...distributed import Groups, sum_
 from ..update import working_dtype
+from .rate import he_rms, is_tiny
 from .shards import reduce_together, shard_of
 from .stack import most_entries
 from .state import State, is_vector, matrix_shape
@@ -30,7 +32,7 @@ def looks_trained(matrix: Tensor) -> Tensor:
 
 
 def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tensor, State]) -> None:
-    """Note the RMS of the `new` parameters, whether they look trained, and if most of `model` does.
+    """Note the RMS of the `new` parameters, whether they look trained, and what `model` is like.
 
     All ranks must call this together.
     """
@@ -39,16 +41,25 @@ def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tens
     readings = {param: _read(param) for param in model if param not in known}
     reduce_together(sum_, [(x, groups) for *sums, groups in readings.values() for x in sums])
     trained = {param: states[param]["trained"][0, 0] > 0 for param in known}
-    trained |= {param: looks_trained(sample) for param, (sample, _, _) in readings.items()}
+    rms = {param: states[param]["initial_rms"][0, 0] for param in known}
+    for param, (sample, squares, _) in readings.items():
+        trained[param] = looks_trained(sample)
+        rms[param] = (squares / math.prod(matrix_shape(param))).sqrt()
 
     matrices, device = [p for p in model if not is_vector(p)], new[0].device
-    votes = sum(trained[param].to(device) * param.numel() for param in matrices)
-    majority = votes > sum(param.numel() for param in matrices) // 2
+    tiny = {param: is_tiny(rms[param], he_rms(param)).to(device) for param in matrices}
+
+    def most(flags: Mapping[Tensor, Tensor]) -> Tensor:
+        none = torch.zeros((), dtype=torch.long, device=device)
+        votes = sum((flags[param].to(device) * param.numel() for param in matrices), none)
+        return votes > sum(param.numel() for param in matrices) // 2
+
+    among_trained, among_tiny = most(trained), most(tiny)
     for param in new:
-        rows, columns = matrix_shape(param)
-        states[param]["initial_rms"].copy_((readings[param][1] / (rows * columns)).sqrt())
+        states[param]["initial_rms"].copy_(rms[param])
         states[param]["trained"].copy_(trained[param])
-        states[param]["among_trained"][:] = majority
+        held_back = among_tiny & ~tiny[param] if param in tiny else among_tiny
+        states[param]["held_back"].copy_(among_trained | held_back)
 
 
 def _read(param: Tensor) -> tuple[Tensor, Tensor, Groups]:
