@@ -34,8 +34,15 @@ def test_no_tail_is_a_minimum(tail, rate, shift):
     assert minimize(lambda x: tail(-rate * x) + shift, 0.0).status is Status.SINGULAR
 
 
-def test_a_tail_that_torch_cuts_off_is_no_minimum():
-    assert minimize(lambda z: softplus(z) - z + 1, 0.0).status is Status.SINGULAR
+@pytest.mark.parametrize("count", [1, 100, 3000])
+def test_a_tail_that_torch_cuts_off_is_no_minimum(count):
+    assert minimize(lambda z: count * (softplus(z) - z) + 1, 0.0).status is Status.SINGULAR
+
+
+def test_a_variance_that_collapses_on_equal_data_is_no_minimum():
+    y = torch.full((3,), 3.0, dtype=torch.float64)
+    result = minimize(lambda p: (p[1].log() + ((y - p[0]) / p[1]) ** 2 / 2).sum(), [0.5, 1])
+    assert not result.success
 
 
 @pytest.mark.parametrize("shift", [0, 1])

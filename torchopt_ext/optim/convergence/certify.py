@@ -20,7 +20,12 @@ def certify(model: QuadraticModel, precision: Precision, why: Stop, may_succeed:
     linear = model.point.grad * model.point.x * model.free * (model.influence == 0)
     may_succeed &= float(model.layout.max_norm(linear)) <= precision.visible * scale
     if may_succeed and gain <= precision.zero + model.rise(precision.tight):
-        return Status.CONVERGED
+        if gain <= precision.visible * scale:
+            return Status.CONVERGED
+        # As a variance collapses, the mean's rounding comes to outweigh any gain.
+        x = model.point.x
+        collapses = precision.collapsed(x) & (model.step.abs() > precision.visible * x.abs())
+        return Status.SINGULAR if model.layout.total(collapses.sum()) else Status.CONVERGED
     if may_succeed and gain <= min(noise, precision.rounding * scale):
         # A large constant in the loss hides a gain that slopes, or Newton's steps, can follow.
         is_hidden = gain > precision.rounding * precision.fall(value)

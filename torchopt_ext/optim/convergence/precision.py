@@ -68,7 +68,11 @@ class Precision:
     def diverged(self, x: Tensor, matters: Tensor) -> Tensor:
         """The variables that are far above every magnitude at the start, or below yet matter."""
         grown = x.abs() > _RUNAWAY * max(self.memory["start_size"], 1)
-        return grown | (matters & (x.abs() < self.memory["size_floor"] / _RUNAWAY))
+        return grown | (matters & self.collapsed(x))
+
+    def collapsed(self, x: Tensor) -> Tensor:
+        """The variables that are far below every magnitude at the start."""
+        return x.abs() < self.memory["size_floor"] / _RUNAWAY
 
     def scale(self, value: float) -> float:
         """The size of the loss over the whole run."""

@@ -20,6 +20,7 @@ COARSE, FINE = 6, 64  # bisections: to find a dip before a wall, and to find the
 # From a wall's foot, go 5 times rise / slope downhill. A hinge of up to that order has ended
 # there. An exponential tail keeps e^-5 of its slope, and an algebraic one more.
 HINGE_ORDER, TAIL_SLOPE = 5, 1e-4
+HIGHEST_FOOT = 5e-3  # higher up, a tail such as softplus's is straight, like a hinge
 
 
 class Side(Enum):
@@ -48,7 +49,9 @@ class PointProbe:
         self.x, self.value = model.point.x, model.point.value
         self.margin = precision.margin(self.value)
         # Lower down, a tail may be cut off: softplus(z) - z is exactly 0 from z = 20 on.
-        self.foot_height = max(self.margin, precision.visible * precision.unit(self.value))
+        unit = precision.unit(self.value)
+        height = min(precision.visible * max(precision.fall(self.value), unit), HIGHEST_FOOT * unit)
+        self.foot_height = max(self.margin, height)
 
     def below_saddle(self, need: Need) -> Point | None:
         """A lower point along the most negative curvature."""
