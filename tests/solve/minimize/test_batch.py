@@ -207,6 +207,20 @@ def test_differences_stand_in_for_a_second_derivative_that_autograd_drops():
     assert_close((found.x, found.standard_errors), (y.log(), y.rsqrt()), rtol=1e-6, atol=1e-9)
 
 
+def test_a_sum_over_the_whole_batch_warns():
+    with pytest.warns(UserWarning, match=r"single problem.*sum\(-1\)"):
+        minimize(lambda x, c: bowl(x, c).sum(), [0.0], args=([[1.0], [2.0]],), batched=True)
+
+
+def test_an_l1_penalty_split_between_bounds_gives_the_soft_threshold():
+    def lasso(p, c):
+        return (p[..., :2] - p[..., 2:] - c).square().sum(-1) / 2 + p.sum(-1)
+
+    found = minimize(lasso, [1.0] * 4, args=([[3, 0.2], [-0.5, -4]],), lower=0, batched=True)
+    assert found.success.all()
+    assert_close(found.x[:, :2] - found.x[:, 2:], torch.tensor([[2, 0], [0, -3]], dtype=D))
+
+
 def test_options():
     centre = torch.tensor([[3.0], [-4.0]], dtype=D)
 

@@ -1,6 +1,7 @@
 """Minimising a batch of functions: its options, its chunks, and the fields of its result."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,8 @@ _EXACT_UP_TO = 32
 
 _MESSAGES = {
     Status.SINGULAR: (
-        "Ended on a plateau or on the way to infinity, where some parameters no longer act on f. "
-        "Start from another point, or add bounds or a penalty."
+        "Ended on a plateau, on the way to infinity, or at a kink. Start from another point, or "
+        "add bounds or a penalty. Write |x| as u + v, with x = u - v and the bounds u, v >= 0."
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step lowers f, though its gradient is not zero. Check that f is smooth here, and that "
@@ -69,6 +70,12 @@ def solve_batch(
         return found
 
     with function.session():
+        if not function.shape and any(getattr(arg, "ndim", 0) > 1 for arg in function.args):
+            warnings.warn(
+                "f returned one number, so this batch is a single problem over all the data. For "
+                "one problem a row, reduce with sum(-1), not sum().",
+                stacklevel=3,
+            )
         function.on_call = show
         if len(start := function.start):
             x, fun, gradient, status, nit = function.in_chunks(run, function.chunk_size())
