@@ -7,7 +7,7 @@ from torch import nn
 
 from benchmarks.harness import publish, table
 from benchmarks.training.runs import SEEDS, Method, result, sweep
-from benchmarks.training.tasks import REFERENCE, STANDARDISED, TASKS, Task
+from benchmarks.training.tasks import REFERENCE, STANDARDISED, Task
 from torchopt_ext import LineSearchGD
 
 OURS = Method("LineSearchGD", lambda model, _: LineSearchGD(model.parameters()))
@@ -30,10 +30,8 @@ def main() -> None:
         rows.append(
             [
                 name + " (held out)" * (name in HELD_OUT),
-                f"{TASKS[name].steps:,}",
                 f"{tried[rate].test:.2f}% at {rate:g}",
                 f"{ours.test:.2f}%",
-                f"{ours.test - tried[rate].test:+.2f}",
                 f"{ours.calls:.2f}",
             ]
         )
@@ -41,12 +39,8 @@ def main() -> None:
         __file__,
         "LineSearchGD against an SGD sweep",
         f"Test accuracy on a cosine schedule, as the mean of {len(SEEDS)} seeds (ResNet-18: 1). "
-        "SGD has no momentum, and gets a warm-up. Its rate is picked on validation data, from a "
-        "grid that is widened until the best rate lies inside it. Held-out tasks played no part "
-        "in choosing LineSearchGD's constants.",
-        table(
-            ["Task", "Steps", "Best SGD", "LineSearchGD", "Lead in points", "Calls a step"], rows
-        ),
+        "SGD has a warm-up and no momentum, and its rate is swept as above.",
+        table(["Task", "Best SGD", "LineSearchGD", "Calls a step"], rows),
     )
 
 
