@@ -56,10 +56,10 @@ class AutoAdam(AdamBase):
         W    = W - rate (D + weight_decay W)
 
     - `size` is the RMS of W, at most what it was at the start. Its floor is 4 times that initial
-      RMS, or a quarter of the present one if that is more, and at most sqrt(2 / n), where n is the
-      longer side. That limit is the size of a matrix that starts at zero. One that starts 20 times
-      below it is tiny by design, and is not enlarged. A bias, a gain or an image has size
-      0.1 max(RMS, 1) and is not rotated.
+      RMS, or the present one if that is more, and at most sqrt(2 / n), where n is the longer side.
+      That limit is the size of a matrix that starts at zero. If most matrices, but not all, start
+      20 times below it, as in a sine network, they are tiny by design and have no floor. A bias, a
+      gain or an image has size 0.1 max(RMS, 1) and is not rotated.
     - `share` is 0.1, times sqrt(min(100, 4 rows) / columns) if that is below 1. For a trained
       tensor it is at most 0.01, and `share size` at most 0.07 / columns unless a batch norm
       follows. A new matrix among trained or tiny ones gets a share of up to 0.02.

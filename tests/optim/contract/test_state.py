@@ -210,8 +210,9 @@ def test_a_foreign_state_is_refused_and_nothing_is_lost(row, foreign):
 
 
 @every
-def test_a_state_saved_in_format_1_still_loads_whole(row):
-    saved = torch.load(SAVED / f"{row.name}-1.pt", weights_only=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_state_saved_in_any_format_still_loads_whole(row, version):
+    saved = torch.load(SAVED / f"{row.name}-{version}.pt", weights_only=True)
     model = network()
     model.load_state_dict(saved["model"])
     optimizer = row(model.parameters())
@@ -223,7 +224,7 @@ def test_a_state_saved_in_format_1_still_loads_whole(row):
             for k, v in entry.items()
         )
     before, after = flat(model.parameters()), train(model, optimizer, [5])
-    if row.name == "AutoAdam":  # whose rule has changed, so it takes a step much like the old one
+    if (row.name, version) == ("AutoAdam", 1):  # its rule has changed, but not by much
         old_step = saved["next"].to(after) - before
         assert (after - before - old_step).norm() < 0.1 * old_step.norm()
     else:

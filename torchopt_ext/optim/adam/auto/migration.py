@@ -28,7 +28,8 @@ ADDED_IN_2 = (
     "mass",
     "peak",
     "last_norm",
-    "held_back",
+    "among_trained",
+    "among_tiny",
     "normalised",
     "log_boost",
     "average",
@@ -72,7 +73,7 @@ def to_version_2(param: Tensor, state: State, group: dict[str, Any]) -> None:
             state[covariance] = state[basis].mT @ (state[covariance] / unit**2) @ state[basis]
 
     state.pop("mean_square", None)
-    numbers = {"updates": steps, "held_back": 0, "log_boost": 0}
+    numbers = {"updates": steps, "among_trained": 0, "among_tiny": 0, "log_boost": 0}
     numbers |= {"mass": mass, "normalised": min(steps, 1)}
     state |= {name: torch.full_like(rate, number) for name, number in numbers.items()}
     state |= {name: peak.expand_as(rate).clone() for name in ("peak", "last_norm")}

@@ -21,7 +21,7 @@ MOST_CHANGE = 0.07  # the limit on a trained layer's rate times its number of in
 # The size of a bias or a gain, as a share of that of the activations, which is about 1.
 VECTOR = 0.1
 # A matrix that starts below He's RMS tends to grow towards it, so its size is taken to be larger.
-# One that starts far below, as in a sine network, is small by design.
+# But if most start far below it and some do not, as in a sine network, a gain makes up for that.
 MOST_ENLARGEMENT, FAR_BELOW = 4, 20
 # The change in the boost's logarithm a step: it grows only if over 3 slopes in 4 are downhill.
 RISE, FALL = 0.1, 0.3
@@ -128,14 +128,15 @@ def least_rate(
     initial, vector = scalars.initial_rms, geometry.is_vector
     # Noise lengthens the weights. A step that grew with them would make them grow exponentially.
     size = initial.minimum(rms)
-    enlarged = (MOST_ENLARGEMENT * initial).masked_fill_(is_tiny(initial, geometry.he_rms), 0)
-    floor = geometry.he_rms.minimum(enlarged.maximum(rms / MOST_ENLARGEMENT))
+    floor = geometry.he_rms.minimum(rms.maximum(MOST_ENLARGEMENT * initial))
     floor = floor.where(initial > 0, geometry.he_rms)
+    tiny, delicate = is_tiny(initial, geometry.he_rms), scalars.among_tiny > 0
+    floor.masked_fill_(tiny & delicate, 0)
     size = torch.where(vector, VECTOR * size.clamp_min(1), size.maximum(floor))
     rate = geometry.share * size
     if pretrained is not None and not pretrained:
         return rate
-    held_back = (scalars.held_back > 0) | bool(pretrained)
+    held_back = (scalars.among_trained > 0) | (delicate & ~tiny) | bool(pretrained)
     rate = rate.minimum(NEW_LAYER * size).where(held_back, rate)
     gentle = TRAINED * size
     gentle = gentle.where(scalars.normalised > 0, gentle.minimum(MOST_CHANGE / geometry.inputs))

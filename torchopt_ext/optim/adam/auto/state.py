@@ -29,7 +29,8 @@ class Scalars(NamedTuple):
         last_norm: The last max-norm that was surveyed.
         initial_rms: The weights' RMS before their first step.
         trained: Whether they looked trained then.
-        held_back: Whether most of the model did, or unlike them was tiny, and so is delicate.
+        among_trained: Whether most of the model did.
+        among_tiny: Whether most of the model, but not all, started far below He's RMS.
         normalised: Whether the loss ignores the length of each row, as before a batch norm.
         log_boost: The logarithm of the factor by which feedback has lengthened the step.
         rate: The next step size, before `lr`.
@@ -41,7 +42,8 @@ class Scalars(NamedTuple):
     last_norm: Tensor
     initial_rms: Tensor
     trained: Tensor
-    held_back: Tensor
+    among_trained: Tensor
+    among_tiny: Tensor
     normalised: Tensor
     log_boost: Tensor
     rate: Tensor

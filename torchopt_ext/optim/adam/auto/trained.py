@@ -54,12 +54,13 @@ def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tens
         votes = sum((flags[param].to(device) * param.numel() for param in matrices), none)
         return votes > sum(param.numel() for param in matrices) // 2
 
-    among_trained, among_tiny = most(trained), most(tiny)
+    some_ordinary = sum((~tiny[param] & (rms[param] > 0).to(device) for param in matrices), 0) > 0
+    among_trained, among_tiny = most(trained), most(tiny) & some_ordinary
     for param in new:
         states[param]["initial_rms"].copy_(rms[param])
         states[param]["trained"].copy_(trained[param])
-        held_back = among_tiny & ~tiny[param] if param in tiny else among_tiny
-        states[param]["held_back"].copy_(among_trained | held_back)
+        states[param]["among_trained"].copy_(among_trained)
+        states[param]["among_tiny"].copy_(among_tiny)
 
 
 def _read(param: Tensor) -> tuple[Tensor, Tensor, Groups]:
