@@ -1,16 +1,26 @@
 """Our defaults on torchvision's families of deep networks, against swept SGD and AdamW."""
 
 from benchmarks.harness import publish, table
-from benchmarks.training.no_sweep import AUTO
-from benchmarks.training.runs import Method, adamw, result, sweep
+from benchmarks.training.no_sweep import AUTO, UNTRAINED
+from benchmarks.training.runs import Method, adamw, result, score_cell, sweep, tuned
 from benchmarks.training.sgd_sweep import OURS as LINE_SEARCH
 from benchmarks.training.sgd_sweep import sgd
 from benchmarks.training.tasks import FAMILIES
 from torchopt_ext import PolyakAdam
 
 POLYAK = Method("PolyakAdam", lambda model, _: PolyakAdam(model.parameters()))
-HELD_OUT = ("MobileNet", "ConvNeXt, narrow")
+HELD_OUT = ("ConvNeXt, narrow",)
+FINE_TUNED = ("ResNet-50, fine-tuned", "BERT, fine-tuned", "GPT-2, fine-tuned")
 FIRST_SGD_RATES = {"SqueezeNet": 0.01, "ConvNeXt, narrow": 0.03}  # the others' sweeps start at 0.1
+
+
+def fine_tuning() -> str:
+    rows = []
+    for name in FINE_TUNED:
+        before, peer, ours = runs = result(name, UNTRAINED), tuned(name), result(name, POLYAK)
+        gain = (ours.test - before.test) / (peer.test - before.test)
+        rows.append([name, *(score_cell(name, run) for run in runs), f"{gain:.0%}"])
+    return table(["Task", "Before", "Best AdamW", "PolyakAdam", "Share of AdamW's gain"], rows)
 
 
 def main() -> None:
@@ -47,7 +57,9 @@ def main() -> None:
             rows,
         ),
         "SqueezeNet's logits pass through a ReLU. A step that switches a class off for every image "
-        "does so for good, which costs any optimizer up to ten points.",
+        "does so for good, at a cost of up to ten points for each class.",
+        "PolyakAdam's constants were also chosen on these, scored by accuracy or loss:",
+        fine_tuning(),
     )
 
 

@@ -260,14 +260,14 @@ def rates_when_tensors_reverse(reversing, steps, maximize=False, **options):
 @pytest.mark.parametrize("maximize", [False, True])
 def test_the_share_grows_unless_a_clear_majority_of_tensors_overshoots(maximize):
     undecided = rates_when_tensors_reverse(5, 50, maximize)
-    expected = [0.3 * min(1e-3 * math.exp(0.1 * t), 0.04) for t in range(20, 51)]
+    expected = [0.3 * min(1e-3 * math.exp(0.2 * t), 0.08) for t in range(20, 51)]
     assert undecided[19:] == pytest.approx(expected)
     assert rates_when_tensors_reverse(7, 50, maximize)[-1] < undecided[-1] / 100
 
 
 def test_the_share_respects_max_step_and_does_not_undo_a_schedule():
     assert max(rates_when_tensors_reverse(0, 50, max_step=1e-3)) == 1e-3
-    assert rates_when_tensors_reverse(0, 50, lr=0.1)[-1] == pytest.approx(3e-5 * math.exp(0.5))
+    assert rates_when_tensors_reverse(0, 50, lr=0.1)[-1] == pytest.approx(3e-5 * math.e)
 
 
 def test_the_limit_falls_with_depth():

@@ -62,9 +62,9 @@ class PolyakAdam(AdamBase):
 
     On a rough loss, such as a deep network's, the gradient overstates the slope and Polyak's step
     collapses. The rate is then a `share` of `size`, the least that the weights' RMS has been. The
-    share starts at 0.001 and stays between 1e-6 and 0.04. Each tensor votes with the sign of
+    share starts at 0.001 and stays between 1e-6 and 0.08. Each tensor votes with the sign of
     <g, m>, its gradient times Adam's average so far. A mean vote below -0.2 shows overshooting and
-    takes 0.3 lr off log(share). Any other adds 0.1 lr. The constants are empirical.
+    takes 0.5 lr off log(share). Any other adds 0.2 lr. The constants are empirical.
 
     Give `step` the loss or a closure. A step never syncs with the host, a CUDA graph can capture
     any but the first, and a loss or gradient that is not finite cancels it. `report.step_size` is

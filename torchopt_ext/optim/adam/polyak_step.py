@@ -11,10 +11,10 @@ WINDOW = 20  # steps in the recent averages, and in the share's warm-up
 REACH = 5.0  # how much more the loss is expected to fall, in units of its progress
 PROBE = 0.01  # the first step, as a share of the limit
 # Of the weights' RMS. Pretrained transformers bear the first, and BatchNorm networks like the last.
-FIRST_SHARE, LEAST_SHARE, LARGEST_SHARE = 1e-3, 1e-6, 0.04
+FIRST_SHARE, LEAST_SHARE, LARGEST_SHARE = 1e-3, 1e-6, 0.08
 LOG_BOOSTS = math.log(LEAST_SHARE / FIRST_SHARE), math.log(LARGEST_SHARE / FIRST_SHARE)
 # On a rough loss the tensors vote at random, so only a clear majority shows a step to be too long.
-OVERSHOOT, SHRINK, GROW = -0.2, -0.3, 0.1
+OVERSHOOT, SHRINK, GROW = -0.2, -0.5, 0.2
 
 
 class History(NamedTuple):
