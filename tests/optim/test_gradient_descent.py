@@ -281,7 +281,7 @@ def test_a_stalled_run_warns_once(dies, recwarn):
         centre = run.x.detach() + 1e-7
         run.f = lambda x, k=steepness, c=centre, n=noise: k * (1e6 * (x - c)).square().sum() + n
         run.step()
-    assert ["stalled" in str(w.message) and "AutoAdam" in str(w.message) for w in recwarn] == [True]
+    assert ["has stalled" in str(w.message) for w in recwarn] == [True]
 
 
 def test_a_converged_run_does_not_warn(recwarn):

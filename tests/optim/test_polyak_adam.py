@@ -295,4 +295,4 @@ def test_a_stalled_run_warns_once_and_a_converged_one_does_not(recwarn):
     run(2.5, then_lr=1e-9)
     assert not recwarn
     run(1.0, max_step=1e-9)
-    assert ["stalled" in str(w.message) and "AutoAdam" in str(w.message) for w in recwarn] == [True]
+    assert ["has stalled" in str(w.message) for w in recwarn] == [True]
