@@ -48,7 +48,7 @@ def spread(memory: dict[str, Any]) -> float:
 def watch_for_stall(memory: dict[str, Any], is_negligible: bool) -> None:
     """Count a step. Once the count has brought a warning it stays."""
     if memory["stalled"] < PATIENCE:
-        no_lower = memory["recent_loss"] >= memory["first_loss"] - PER_SPREAD * spread(memory)
+        no_lower = memory["recent_loss"] >= memory["first_loss"] - spread(memory)
         memory["stalled"] = max(memory["stalled"] + 2 * is_negligible - 1, 0) if no_lower else 0
         if memory["stalled"] == PATIENCE:
             warn_of_stall("LineSearchGD")
