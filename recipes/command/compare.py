@@ -24,7 +24,7 @@ from ..data import Images
 from ..errors import Parser, UsageError, check_seed, expanded, known_name, writing
 from .board import RunLogger, how_to_view
 from .classes import optimizer_path, short_name
-from .race import Budget, Entrant, Point, score
+from .race import Budget, Entrant, Standing, score
 from .runs import new_version
 
 BATCH = 128
@@ -51,7 +51,7 @@ ENTRANTS = (
 
 class Outcome(NamedTuple):
     entrant: Entrant
-    curve: list[Point]
+    curve: list[Standing]
     test_accuracy: float
     closure_calls: int
 
@@ -116,8 +116,8 @@ def _flag(word: str) -> bool:
     return bool(["false", "true"].index(word.lower()))
 
 
-def _advance(bars: Progress, task: TaskID, point: Point) -> None:
-    bars.update(task, completed=point.passes, loss=f"loss {point.train_loss:.2g}")
+def _advance(bars: Progress, task: TaskID, standing: Standing) -> None:
+    bars.update(task, completed=standing.passes, loss=f"loss {standing.train_loss:.2g}")
 
 
 @contextmanager
@@ -138,7 +138,7 @@ def _steady() -> Iterator[None]:
 
 
 def _run(
-    entrant: Entrant, data: Images, options: Any, folder: Path, show: Callable[[Point], None]
+    entrant: Entrant, data: Images, options: Any, folder: Path, show: Callable[[Standing], None]
 ) -> Outcome:
     torch.manual_seed(options.seed)
     data.seed, data.batch_size = torch.initial_seed(), entrant.batch_size

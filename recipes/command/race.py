@@ -30,7 +30,7 @@ class Entrant:
     max_steps: int = -1
 
 
-class Point(NamedTuple):
+class Standing(NamedTuple):
     passes: float
     seconds: float
     train_loss: float
@@ -58,9 +58,9 @@ class Budget(Callback):
     A closure call costs its batch, and so does a product with the Hessian.
     """
 
-    def __init__(self, passes: float, data: Images, show: Callable[[Point], None]) -> None:
+    def __init__(self, passes: float, data: Images, show: Callable[[Standing], None]) -> None:
         self.passes, self.data, self.show = passes, data, show
-        self.curve: list[Point] = []
+        self.curve: list[Standing] = []
         self.spent, self.products, self._started = 0.0, 0, 0.0
         self.support = OptimizerSupport()
 
@@ -89,7 +89,7 @@ class Budget(Callback):
         loss = score(model, Slices(self.data.splits.train))["loss"]
         accuracy = score(model, self.data.val_dataloader())["accuracy"]
         self.support.on_validation_end(trainer, model)
-        self.curve.append(Point(self.spent, seconds, loss, accuracy))
+        self.curve.append(Standing(self.spent, seconds, loss, accuracy))
         self.show(self.curve[-1])
         for logger in trainer.loggers:
             metrics = {"by_pass/train_loss": loss, "by_pass/val_accuracy": accuracy}

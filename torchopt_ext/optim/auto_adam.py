@@ -307,6 +307,7 @@ class AutoAdam(AdamBase):
         self._runtime.watch.count(counted, norm)
         return rejected
 
+    @torch.inference_mode(False)  # or a later step could not change the state that is copied here
     @torch.no_grad()
     def _set_mode(self, *, training: bool) -> None:
         for group in self.param_groups:

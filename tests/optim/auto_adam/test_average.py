@@ -57,7 +57,9 @@ def test_a_checkpoint_resumes_exactly_from_either_mode(dtype, mode):
     twin.load_state_dict(model.state_dict())
     resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
     for each, its_loss in (optimizer, loss), (resumed, twin_loss):
-        each.train()
+        with torch.inference_mode():  # as in a validation loop
+            each.eval()
+            each.train()
         descend(each, its_loss, 3)
         each.eval()
     assert_same(flat(twin.parameters()), flat(model.parameters()))

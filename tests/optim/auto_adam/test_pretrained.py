@@ -27,6 +27,13 @@ def test_a_trained_model_is_recognised_without_being_told():
     assert_same(feed(weights, grads)[0], feed(weights, grads, pretrained=True)[0])
 
 
+def test_in_a_trained_model_uncorrelated_rows_of_uneven_length_count_as_trained():
+    uneven = torch.randn(40, 40) * torch.logspace(-1, 0, 40)[:, None]
+    weights = [trained_matrix(64, 100), uneven, torch.randn(40, 40)]
+    states = feed(weights, noise(weights, 1))[1].state.values()
+    assert [bool(state["trained"]) for state in states] == [True, True, False]
+
+
 def test_a_trained_table_in_a_new_model_is_the_only_one_to_be_slowed():
     weights = [trained_matrix(64, 50), torch.ones(64), torch.randn(100, 64)]
     grads = noise(weights, 3)

@@ -31,6 +31,18 @@ def looks_trained(matrix: Tensor) -> Tensor:
     return (columns - 1) * mean_square > 1 + DEVIATIONS * 2 / rows
 
 
+def is_unlike_draws(matrix: Tensor) -> Tensor:
+    """Whether it differs from independent draws in any way, as by uneven or orthogonal rows.
+
+    For an r x c matrix of independent N(0, 1) entries, the mean square of W W' is near
+    c (r + c + 1) / r, with a relative standard deviation of 2 / (r + c).
+    """
+    rows, columns = matrix.shape
+    scaled = matrix / matrix.square().mean().sqrt()  # zeros give NaN, which compares as false
+    ratio = (scaled @ scaled.T).square().mean() * rows / (columns * (rows + columns + 1))
+    return (ratio - 1).abs() > DEVIATIONS * 2 / (rows + columns)
+
+
 def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tensor, State]) -> None:
     """Note the RMS of the `new` parameters, whether they look trained, and what `model` is like.
 
@@ -58,7 +70,9 @@ def measure(new: Sequence[Tensor], model: Sequence[Tensor], states: Mapping[Tens
     among_trained, among_tiny = most(trained), most(tiny) & some_ordinary
     for param in new:
         states[param]["initial_rms"].copy_(rms[param])
-        states[param]["trained"].copy_(trained[param])
+        # Training leaves some attention weights uncorrelated, so a trained model needs less proof.
+        suspect = among_trained.to(param.device) & is_unlike_draws(readings[param][0])
+        states[param]["trained"].copy_(trained[param] | suspect)
         states[param]["among_trained"].copy_(among_trained)
         states[param]["among_tiny"].copy_(among_tiny)
 
