@@ -89,7 +89,7 @@ def _restart_rotation(param: Tensor, state: State, block_size: int) -> None:
     """Rotate the moments back, and start again from the identity."""
     basis = Rotation(*(state.pop(name, None) for name in BASES))
     shard = Gathered(param) if is_sharded(param) else shard_of(param)
-    wholes = [shard.read(state[name]).contiguous() for name in MOMENTS]
+    wholes = [shard.read(state[name]) for name in MOMENTS]
     change_basis(Moments(*(whole.view(1, *matrix_shape_in_1(param)) for whole in wholes)), basis)
     for name, whole in zip(MOMENTS, wholes, strict=True):
         shard.write(state[name], whole)

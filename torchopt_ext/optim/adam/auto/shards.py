@@ -62,7 +62,7 @@ class Gathered(Whole):
         there = part.to(reduction_device(mesh.get_group(0), part.device))
         layout = {"shape": tensor.shape, "stride": tensor.stride(), "run_check": False}
         whole = DTensor.from_local(there, mesh, tensor.placements, **layout).full_tensor()
-        return whole.to(part.device)
+        return whole.to(part.device).contiguous()  # uneven shards may leave gaps
 
     def write(self, tensor: Any, value: Tensor) -> None:
         from torch.distributed.tensor import distribute_tensor
