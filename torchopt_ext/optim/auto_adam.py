@@ -175,12 +175,12 @@ class AutoAdam(AdamBase):
         the count of `cancelled_steps`, and the `max_boost` of any tensor.
         """
         self._runtime.watch.warn()
-        report, runtime = super().report, self._runtime
-        if report is None or runtime.taken is None:
-            return report
-        step_size, boost = summarise(runtime.taken)
-        details = {"cancelled_steps": runtime.watch.cancelled, "max_boost": boost}
-        return replace(report, step_size=step_size, details=details)
+        runtime = self._runtime
+        if runtime.report is not None and runtime.taken is not None:
+            (step_size, boost), runtime.taken = summarise(runtime.taken), None
+            details = {"cancelled_steps": runtime.watch.cancelled, "max_boost": boost}
+            runtime.report = replace(runtime.report, step_size=step_size, details=details)
+        return super().report
 
     @report.setter
     def report(self, report: StepReport | None) -> None:
