@@ -82,7 +82,7 @@ def main() -> None:
         "`benchmarks/training/tasks.py` describes each task.",
         "Held out from the choice of AutoAdam's rule and constants:",
         scores(HELD_OUT),
-        "Used in that choice, with other seeds:",
+        "Used in that choice:",
         scores(TUNED_ON),
     )
     draw()

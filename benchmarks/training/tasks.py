@@ -221,6 +221,15 @@ TUNED_ON = REFERENCE | {
         first_rate=3e-4,
         pretrained=True,
     ),
+    "DINOv2, fine-tuned": classify_large(
+        "`facebook/dinov2-small` with a new head, on Fashion-MNIST at 42 x 42",
+        partial(data.brief_fashion, 300, 700),
+        models.pretrained_vit,
+        steps=60,
+        batch=16,
+        first_rate=1e-05,
+        pretrained=True,
+    ),
     "BERT, LoRA": classify_large(
         "The same, with adapters of rank 8 and a new head",
         data.sentences,
@@ -239,7 +248,7 @@ TUNED_ON = REFERENCE | {
         pretrained=True,
     ),
 }
-# AutoAdam was first run on these after its constants were fixed.
+# These played no part in that choice.
 HELD_OUT = {
     "Label smoothing 0.5": classify(
         "The MLP on Fashion-MNIST",
@@ -312,15 +321,6 @@ HELD_OUT = {
         partial(models.from_timm, "convnext_femto"),
         steps=150,
         first_rate=0.003,
-    ),
-    "DINOv2, fine-tuned": classify_large(
-        "`facebook/dinov2-small` with a new head, on Fashion-MNIST at 42 x 42",
-        partial(data.brief_fashion, 300, 700),
-        models.pretrained_vit,
-        steps=60,
-        batch=16,
-        first_rate=1e-05,
-        pretrained=True,
     ),
 }
 LONG_STEPS = 4000
