@@ -236,6 +236,28 @@ def narrow_vit() -> nn.Module:
     return InColour(torchvision.models.VisionTransformer(32, 8, 6, 4, 64, 256, num_classes=10))
 
 
+def narrow_densenet() -> nn.Module:
+    import torchvision
+
+    return InColour(torchvision.models.DenseNet(8, (4, 6, 10, 8), 16, num_classes=10))
+
+
+def narrow_vgg() -> nn.Module:
+    """VGG-11 at a quarter of its width, initialised as torchvision does it."""
+    from torchvision.models.vgg import cfgs, make_layers
+
+    features = make_layers([each if each == "M" else each // 4 for each in cfgs["A"]])
+    model = nn.Sequential(features, nn.Flatten(), mlp(128, 256, 256, 10))
+    for layer in model.modules():
+        if isinstance(layer, nn.Conv2d):
+            nn.init.kaiming_normal_(layer.weight, mode="fan_out")
+        elif isinstance(layer, nn.Linear):
+            nn.init.normal_(layer.weight, std=0.04)  # its 0.01 is for 16 times the inputs
+        if isinstance(layer, nn.Conv2d | nn.Linear):
+            nn.init.zeros_(layer.bias)
+    return InColour(model)
+
+
 def from_timm(name: str, pretrained: bool = False) -> nn.Module:
     import timm
 

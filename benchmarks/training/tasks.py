@@ -331,7 +331,9 @@ LONG = {
         *("CNN", "Character transformer", "Autoencoder", "Gaussian log-likelihood"),
     )
 }
-family = partial(classify_large, data=partial(data.brief_fashion, 500, 2000), steps=300)
+family = partial(
+    classify, data=partial(data.brief_fashion, 500, 2000), steps=300, batch=32, first_rate=1e-3
+)
 FAMILIES = {
     "MobileNet": family(
         "V2 at width 0.35; batch norm",
@@ -341,6 +343,10 @@ FAMILIES = {
     "ConvNeXt, narrow": family(
         "Widths 24 to 192; layer norm", model=models.narrow_convnext, first_rate=3e-3
     ),
+    "DenseNet, narrow": family(
+        "Growth rate 8; batch norm", model=models.narrow_densenet, first_rate=1e-2
+    ),
+    "VGG, narrow": family("VGG-11 at a quarter width; no normalisation", model=models.narrow_vgg),
     "RegNet, narrow": family(
         "`regnet_y_400mf`'s blocks at widths 16 to 96; batch norm",
         model=models.narrow_regnet,

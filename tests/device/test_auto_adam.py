@@ -55,3 +55,13 @@ def test_a_grad_scaler_costs_no_sync(standin, device):
         assert not seen.syncs
         assert bool((x < 1).all()) == moves
     assert optimizer.report.details["cancelled_steps"] == 0
+
+
+@pytest.mark.filterwarnings("ignore:AutoAdam has cancelled")
+def test_a_deep_chain_is_found_after_cancelled_steps_with_no_sync(standin, device):
+    weights = [torch.randn(4, 4).to(device)] * 12
+    grads, bad = noise(weights[:1], 6), [[weights[0] * torch.nan] * 12]
+    with standin.watch() as seen:
+        _, optimizer = feed(weights, 3 * bad + [12 * each for each in grads])
+    assert not seen.syncs
+    assert optimizer.state_dict()["state"][0]["damping"].item() == pytest.approx(0.5**1.5)

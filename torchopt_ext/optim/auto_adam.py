@@ -16,6 +16,7 @@ from ..result import StepReport
 from ..torch_compat import is_grad_scaler_frame
 from .adam.auto import migration
 from .adam.auto.apply import swap_average
+from .adam.auto.chain import Chain
 from .adam.auto.cohort import Cohort, cohorts
 from .adam.auto.rate import Taken, summarise
 from .adam.auto.shards import reduce_together
@@ -34,12 +35,13 @@ _LENDERS: "WeakSet[AutoAdam]" = WeakSet()
 
 @dataclass(eq=False)
 class _AutoRuntime(AdamRuntime):
-    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "taken", "watch")
+    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "taken", "watch", "chain")
 
     cohorts: dict[Any, Cohort] = field(default_factory=dict)
     borrows: bool = False  # whether the state's tensors are still those that were loaded
     taken: list[Taken] | None = None  # the last step, summed up only if the report is read
     watch: Watch = field(default_factory=Watch)
+    chain: Chain = field(default_factory=Chain)
 
 
 class AutoAdam(AdamBase):
@@ -62,7 +64,9 @@ class AutoAdam(AdamBase):
       gain or an image has size 0.1 max(RMS, 1) and is not rotated.
     - `share` is 0.1, times sqrt(min(100, 4 rows) / columns) if that is below 1. For a trained
       tensor it is at most 0.01, and `share size` at most 0.07 / columns unless a batch norm
-      follows. A new matrix among trained or tiny ones gets a share of up to 0.02.
+      follows. A new matrix among trained or tiny ones gets a share of up to 0.02. If the
+      first gradients show a chain of d > 6 layers with no normalisation or skip connection,
+      the 0.1 is multiplied by (6 / d)^1.5.
     - `boost` is at least 1. Its logarithm rises by up to 0.1 a step while the loss still falls
       along the last direction, and else falls by 0.3. It takes the rate to 0.1 max(initial RMS, 1)
       at most, or to 4 / t of the rise in W's RMS, so weights grow no faster than t^4.
@@ -174,7 +178,6 @@ class AutoAdam(AdamBase):
         `step_size` is the learning rate that was used, as the RMS over all weights. `details` has
         the count of `cancelled_steps`, and the `max_boost` of any tensor.
         """
-        self._runtime.watch.warn()
         runtime = self._runtime
         if runtime.report is not None and runtime.taken is not None:
             (step_size, boost), runtime.taken = summarise(runtime.taken), None
@@ -188,7 +191,6 @@ class AutoAdam(AdamBase):
 
     def state_dict(self) -> dict[str, Any]:
         """The state and the options, as for any optimizer. It warns of cancelled steps."""
-        self._runtime.watch.warn()
         _LENDERS.add(self)
         return super().state_dict()
 
@@ -239,6 +241,7 @@ class AutoAdam(AdamBase):
             with _full_precision(zero.device.type):
                 if new := [p for each in active if not each.states[0]["step"] for p in each.params]:
                     measure(new, partition.params if partition else list(self.state), self.state)
+                self._runtime.chain.measure(active, partition, loss_scale, skip, zero)
                 rates = update(active, grads, norms, loss_scale, skip)
         self._report_step(closure, rejected, loss=value, step_size=zero, grad_norm=norm)
         self._runtime.taken = [
@@ -246,6 +249,9 @@ class AutoAdam(AdamBase):
             for rate, cohort in zip(rates, active, strict=False)
         ]
         return loss
+
+    def _warn_of_trouble(self) -> None:
+        self._runtime.watch.warn()
 
     def _check_can_step(self) -> None:
         require_shapes(self._name, self, self._runtime.given)

@@ -4,13 +4,15 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..result import StepReport
 from .base import FLAG, Rule
 from .closure.objective import ClosureObjective
-from .objective import Layout
+from .depth import FREE_DEPTH, SAMPLES, damping
+from .objective import Layout, Point
 from .search import initial_step
 from .search.line import Line, Trial
 from .search.line_search import parabola_minimum, secant_minimum
@@ -41,12 +43,24 @@ class SteepestDescent(Method):
         if not self.options.get("adaptive", True):
             return lr
         if self.tracks_batches(line):
+            self.measure_depth(line.start)
             x = self.objective.movable_part(line.start.x)
             line.wanted["squared_norm"] = self.layout.dot(x, x)
         # On a full batch the last line's minimum, Barzilai and Borwein's step, breaks the zigzag.
         elif line.start.repeats(self.shared["last_value"]) and self.shared["ideal_step"]:
             return RELAXATION * self.shared["ideal_step"]
         return self.shared["next_trial"] or lr * self.unit_step(line)
+
+    def measure_depth(self, point: Point) -> None:
+        """From the first batches, find how far a deep chain of plain layers shortens the moves."""
+        layout, shared = self.layout, self.shared
+        if shared["batches"] >= SAMPLES or sum(p.ndim > 1 for p in layout.params) <= FREE_DEPTH:
+            return
+        pieces = zip(layout.params, layout.split(point.x * point.grad), strict=True)
+        latest = layout.total(torch.stack([piece.sum() for p, piece in pieces if p.ndim > 1]))
+        shared["products"] = (*shared["products"], tuple(latest.tolist()))
+        products = torch.tensor(shared["products"], dtype=latest.dtype, device="cpu")
+        shared["damping"] = damping(products).item()
 
     def tracks_batches(self, line: Line) -> bool:
         is_new = self.shared["next_trial"] > 0 and not line.start.repeats(self.shared["last_value"])
@@ -75,7 +89,9 @@ class SteepestDescent(Method):
 
     def rough_step(self, line: Line) -> float:
         """The step that moves the parameters by the share of their norm that suits a rough loss."""
-        return initial_step.ROUGH_MOVE * math.sqrt(line.fetched["squared_norm"] / -line.slope)
+        # A deep chain is not rough, but its ReLUs can make a line seem so. It is damped twice.
+        move = initial_step.ROUGH_MOVE * self.shared["damping"] ** 2
+        return move * math.sqrt(line.fetched["squared_norm"] / -line.slope)
 
     def learn(self, line: Line, trial: Trial) -> None:
         step, tried = trial.step / self.options["share"], self.shared["next_trial"]
@@ -95,7 +111,8 @@ class SteepestDescent(Method):
             is_negligible = trial.step * math.sqrt(-line.slope) < NEGLIGIBLE * norm
             initial_step.watch_for_stall(self.shared, is_negligible)
             if self.shared["stalled"] % STALL_PROBE == STALL_PROBE - 1:
-                following = self.rough_step(line)  # the ripples may be smooth at their own scale
+                # The ripples may be smooth at their own scale.
+                following = max(following, self.rough_step(line))
         self.shared.update(
             next_trial=following if math.isfinite(following) else 0.0,
             ideal_step=ideal if math.isfinite(ideal) else 0.0,
@@ -124,7 +141,8 @@ class LineSearchGD(SearchOptimizer):
     A deep network's loss can be rough at a tiny scale, so that only tiny steps pass that test. If a
     shorter trial on a mini-batch brings far less than a parabola foretells, the search keeps the
     longer one, and doubles the next up to a move of 1% of the parameters' norm. A rise beyond the
-    spread of the batches' losses is never kept. A run that never gets going warns once.
+    spread of the batches' losses is never kept. Both shares fall with the depth of a chain of over
+    six layers that has no normalisation or skip connection. A run that never gets going warns once.
 
     A step whose first trial passes costs two calls of the closure, the second without its backward.
     On a rough loss it costs three.

@@ -2,43 +2,25 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..result import StepReport
 from .adam.base import AdamBase, AdamRuntime, Closure, lr_of, scalar_zero
+from .adam.loss_source import NO_LOSS, LossSource
 from .adam.norms import inner_products, l1_norm, weight_norm
 from .adam.polyak_step import LOG_BOOSTS, History, polyak_step, size_of, usual_limit
-from .adam.single_call import Call
 from .base import BaseOptimizer, Rule, optional
 from .distributed import require_shapes, require_whole_model
 from .stall import NEGLIGIBLE, PATIENCE, warn_of_stall
 
-_SCALARS = (*History._fields, "stalled")
-_CALLBACK = "add torchopt_ext.lightning.SupplyLoss() to the callbacks"
-_NO_LOSS = f"""PolyakAdam sizes its step from the loss, and was given none.
-- In your own loop, call optimizer.step(loss=loss), or scaler.step(optimizer, loss=loss).
-- Under accelerate or Fabric, call optimizer.step(lambda: loss.detach()).
-- Under Fabric's 16-mixed, call optimizer.observe(loss, gradient=False) before optimizer.step().
-- Under Lightning's Trainer, {_CALLBACK}.
-- Hugging Face's Trainer, ignite and Pyro never pass the loss: use AutoAdam, which needs none."""
-_ACCUMULATED = f"""The closure added to a gradient that was already there, so its loss is only \
-part of the one that PolyakAdam needs.
-- If that was not meant, call optimizer.zero_grad() in the closure.
-- To accumulate, call backward outside the closure, and return the sum over the micro-batches: \
-optimizer.step(lambda: total.detach()).
-- With Lightning's accumulate_grad_batches, {_CALLBACK}."""
-
 
 @dataclass(eq=False)
 class _Runtime(AdamRuntime):
-    observed: tuple[Tensor | float, Tensor | None] | None = None  # a loss and a gradient norm
-    has_had_loss: bool = False  # once it has, a closure that only returns None is a skipped batch
-    zeroes_in_place: bool = False
+    source: LossSource = field(default_factory=LossSource)
     steps: int = 0  # on the CPU, where looking for a stall costs no sync
     has_warned: bool = False
 
@@ -144,21 +126,6 @@ class PolyakAdam(AdamBase):
                     )
         super().add_param_group(param_group)
 
-    @property
-    def report(self) -> StepReport | None:
-        """What the last step did. Reading it syncs with the host, and warns of a stall."""
-        self._warn_if_stalled()
-        return super().report
-
-    @report.setter
-    def report(self, report: StepReport | None) -> None:
-        self._runtime.report, self._runtime.rejected = report, None
-
-    def state_dict(self) -> dict[str, Any]:
-        """The state and the options, as for any optimizer. It warns of a stall."""
-        self._warn_if_stalled()
-        return super().state_dict()
-
     @torch.no_grad()
     def observe(self, loss: Tensor | float, *, gradient: bool = True) -> None:
         """Give the next `step` its loss, and measure the gradient now, before it is clipped.
@@ -173,7 +140,7 @@ class PolyakAdam(AdamBase):
         """
         params = self._with_gradients()
         norm = l1_norm(params, scalar_zero(params)) if params and gradient else None
-        self._runtime.observed = (loss, norm) if params else None
+        self._runtime.source.observed = (loss, norm) if params else None
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None, *, loss: Tensor | float | None = None) -> Any:
@@ -188,23 +155,19 @@ class PolyakAdam(AdamBase):
         require_shapes(self._name, self, self._runtime.given)
         self._check_capture(loss)
         self._warn_if_cycle_is_low()
-        runtime = self._runtime
-        call = self._call(closure, watch_adding=not runtime.zeroes_in_place)
-        (observed, norm), runtime.observed = runtime.observed or (None, None), None
-        loss = observed if loss is None else loss
-        if loss is None and call.loss is not None:
-            self._refuse_accumulation(call)
-            loss = call.loss
+        source = self._runtime.source
+        call = self._call(closure, watch_adding=not source.zeroes_in_place)
+        loss, norm = source.take(loss, call)
 
         params = self._with_gradients()
         if params and loss is not None:
             self._descend(closure, params, loss, norm)
-            runtime.has_had_loss = True
+            source.has_given = True
             return loss if call.loss is None else call.loss
         if params and closure is None and self._may_be_priming():
             self._history_state(params)
-        elif params and (closure is None or call.differentiated or not runtime.has_had_loss):
-            raise ValueError(_NO_LOSS)
+        elif params and (closure is None or call.differentiated or not source.has_given):
+            raise ValueError(NO_LOSS)
         self._report_no_step(closure)
         return loss
 
@@ -228,12 +191,9 @@ class PolyakAdam(AdamBase):
         rejected = ~torch.stack([step, *after]).isfinite().all()
         step = step.masked_fill(rejected, 0)
         self._update(rejected, step)
-        is_tiny = (lr * step < NEGLIGIBLE * rms) | (norm == 0)
-        stalled = (state["stalled"].to(zero) + 2 * is_tiny - 1).clamp(min=0)
-        stalled = stalled.where(after.recent_loss >= after.first_loss - after.jitter, 0)
-        for name, new in zip(_SCALARS, (*after, stalled), strict=True):
-            # In place, for a captured CUDA graph.
-            state[name].copy_(state[name].to(zero).where(rejected, new))
+        after = after.having_moved((lr * step < NEGLIGIBLE * rms) | (norm == 0))
+        for name, old, new in zip(History._fields, before, after, strict=True):
+            state[name].copy_(old.where(rejected, new))  # in place, for a captured CUDA graph
         self._report_step(
             closure,
             rejected,
@@ -245,9 +205,9 @@ class PolyakAdam(AdamBase):
         if zero.is_cpu and not torch.compiler.is_compiling():
             self._runtime.steps += 1
             if self._runtime.steps % (PATIENCE // 2) == 0:
-                self._warn_if_stalled()
+                self._warn_of_trouble()
 
-    def _warn_if_stalled(self) -> None:
+    def _warn_of_trouble(self) -> None:
         counts = (state["stalled"] for state in self.state.values() if "stalled" in state)
         if not self._runtime.has_warned and next(counts, 0) >= PATIENCE:
             self._runtime.has_warned = True
@@ -260,11 +220,11 @@ class PolyakAdam(AdamBase):
             if "count" in state:
                 return state
         state = self.state[(self._trainable() or params)[0]]
-        state.update({name: scalar_zero(params) for name in _SCALARS})
+        state.update({name: scalar_zero(params) for name in History._fields})
         return state
 
     def _restored(self, param: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
-        scalars = {name: saved[name] for name in _SCALARS if name in saved}
+        scalars = {name: saved[name] for name in History._fields if name in saved}
         return super()._restored(param, saved) | BaseOptimizer._restored(self, param, scalars)
 
     def _migrate_from_1(self, group: dict[str, Any], states: dict[Tensor, dict[str, Any]]) -> None:
@@ -273,9 +233,3 @@ class PolyakAdam(AdamBase):
         for state in states.values():
             if "count" in state:
                 state.update({k: torch.full_like(state["count"], v) for k, v in added.items()})
-
-    def _refuse_accumulation(self, call: Call) -> None:
-        if call.added is not None:
-            if call.added:
-                raise ValueError(_ACCUMULATED)
-            self._runtime.zeroes_in_place = True  # so that the host syncs only this once

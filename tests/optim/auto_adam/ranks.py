@@ -12,11 +12,13 @@ from torch import nn
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.distributed.tensor.debug import CommDebugMode
 
 from tests.release import network
 from torchopt_ext import AutoAdam
+from torchopt_ext.optim.depth import SAMPLES
 
 # In blocks of 4: shards that split one, that lie within one, that are empty and that line up; a
 # side that is not rotated, a convolution, stacked experts, a vector and a table with one long side.
@@ -118,6 +120,19 @@ def run(place, dtype=torch.float64):
     return outcome(*pair)
 
 
+def damping_of_a_chain(place=lambda tensor: tensor, wrap=lambda cls, params: cls(params)):
+    """Of twelve equal matrices with equal gradients."""
+    torch.manual_seed(0)
+    weight, *grads = torch.randn(SAMPLES + 1, 5, 4)
+    params = [nn.Parameter(place(weight.clone())) for _ in range(12)]
+    optimizer = wrap(AutoAdam, params)
+    for grad in grads:
+        for param in params:
+            param.grad = place(grad)
+        optimizer.step()
+    return next(iter(getattr(optimizer, "optim", optimizer).state.values()))["damping"].item()
+
+
 def main(folder, rank):
     warnings.simplefilter("ignore")
     store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=200)
@@ -133,11 +148,13 @@ def main(folder, rank):
         "hybrid": run(placer(DeviceMesh("cpu", [[0, 1, 2]]), Replicate(), Shard(0))),
         "released": resume_released(folder, by_three),
         "bfloat16": run(by_three, torch.bfloat16),
+        "sharded chain": damping_of_a_chain(by_three),
+        "partitioned chain": damping_of_a_chain(wrap=lambda c, p: ZeroRedundancyOptimizer(p, c)),
     }
     pair = build(place=by_three)
-    train(*pair, [0], by_three)
+    train(*pair, range(SAMPLES), by_three)
     with CommDebugMode() as seen:
-        train(*pair, [1], by_three)
+        train(*pair, [SAMPLES], by_three)
     results["collectives"] = seen.get_total_counts()
     if rank < 2:
         results["two ranks"] = run(by_two)

@@ -59,3 +59,8 @@ def test_three_ranks_resume_a_distributed_checkpoint_of_version_1(folder):
     pair = ranks.released()
     ranks.train(*pair, range(2))
     assert_close(torch.load(folder / "results.pt")["released"], ranks.outcome(*pair), 1e-5)
+
+
+@pytest.mark.parametrize("case", ["sharded chain", "partitioned chain"])
+def test_a_rank_counts_the_layers_of_the_whole_model(folder, case):
+    assert torch.load(folder / "results.pt")[case] == pytest.approx((6 / 12) ** 1.5)

@@ -78,7 +78,8 @@ class AdamBase(BaseOptimizer):
 
     @property
     def report(self) -> StepReport | None:
-        """What the last step did. Its status is on the device: reading this syncs with the host."""
+        """What the last step did. Reading it syncs with the host, and gives any warning due."""
+        self._warn_of_trouble()
         report = self._runtime.report
         if report is not None and self._runtime.rejected:
             return replace(report, status=Status.NOT_FINITE, iterations=0)
@@ -87,6 +88,14 @@ class AdamBase(BaseOptimizer):
     @report.setter
     def report(self, report: StepReport | None) -> None:
         self._runtime.report, self._runtime.rejected = report, None
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state and the options, as for any optimizer. It gives any warning due."""
+        self._warn_of_trouble()
+        return super().state_dict()
+
+    def _warn_of_trouble(self) -> None:
+        """Tell of what the steps counted on the device, where they could not read it."""
 
     def _warn_if_lr_is_small(self) -> None:
         """For the end of a constructor whose `lr` multiplies a step that the optimizer chooses."""

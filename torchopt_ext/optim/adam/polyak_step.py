@@ -31,6 +31,7 @@ class History(NamedTuple):
     mean_log_norm: Tensor
     log_boost: Tensor  # of the share
     least_rms: Tensor  # of the weights; a step that grew with them would do so exponentially
+    stalled: Tensor  # the count that `stall` describes
 
     def after(self, loss: Tensor, norm: Tensor, rms: Tensor, vote: Tensor, lr: Tensor) -> Self:
         """`vote` is the mean over the tensors of 1 if the last step still leads down, else -1."""
@@ -55,7 +56,13 @@ class History(NamedTuple):
             mean_log_norm=self.mean_log_norm.lerp(_positive(recent_norm).log(), 1 / count),
             log_boost=log_boost.clamp(*LOG_BOOSTS),
             least_rms=rms.where(first, self.least_rms.minimum(rms)),
+            stalled=self.stalled,
         )
+
+    def having_moved(self, negligibly: Tensor) -> Self:
+        stalled = (self.stalled + 2 * negligibly - 1).clamp(min=0)
+        no_lower = self.recent_loss >= self.first_loss - self.jitter
+        return self._replace(stalled=stalled.where(no_lower, 0))
 
     @property
     def gap(self) -> Tensor:

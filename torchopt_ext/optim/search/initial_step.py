@@ -19,6 +19,8 @@ BLANK = {
     "recent_fall": 0.0,
     "first_loss": math.inf,  # the least that `recent_loss` was in the first window
     "stalled": 0,
+    "damping": 1.0,  # in a deep chain of plain layers
+    "products": (),  # from which it was found
 }
 
 
@@ -71,4 +73,4 @@ def longest(memory: dict[str, Any], norm: float) -> float:
     """
     progress = max(memory["mean_loss"] - memory["recent_loss"], 0.0)
     gap, fall = PER_SPREAD * spread(memory) + PER_PROGRESS * progress, memory["recent_fall"]
-    return max(gap / fall, SAFE_MOVE * norm / math.sqrt(fall))
+    return max(gap / fall, SAFE_MOVE * memory["damping"] * norm / math.sqrt(fall))

@@ -30,6 +30,7 @@ ADDED_IN_2 = (
     "last_norm",
     "among_trained",
     "among_tiny",
+    "damping",
     "normalised",
     "log_boost",
     "average",
@@ -74,7 +75,7 @@ def to_version_2(param: Tensor, state: State, group: dict[str, Any]) -> None:
 
     state.pop("mean_square", None)
     numbers = {"updates": steps, "among_trained": 0, "among_tiny": 0, "log_boost": 0}
-    numbers |= {"mass": mass, "normalised": min(steps, 1)}
+    numbers |= {"mass": mass, "damping": 0, "normalised": min(steps, 1)}
     state |= {name: torch.full_like(rate, number) for name, number in numbers.items()}
     state |= {name: peak.expand_as(rate).clone() for name in ("peak", "last_norm")}
     if steps:

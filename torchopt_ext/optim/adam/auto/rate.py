@@ -133,7 +133,7 @@ def least_rate(
     tiny, delicate = is_tiny(initial, geometry.he_rms), scalars.among_tiny > 0
     floor.masked_fill_(tiny & delicate, 0)
     size = torch.where(vector, VECTOR * size.clamp_min(1), size.maximum(floor))
-    rate = geometry.share * size
+    rate = geometry.share * size * scalars.damping.where(scalars.damping > 0, 1)
     if pretrained is not None and not pretrained:
         return rate
     held_back = (scalars.among_trained > 0) | (delicate & ~tiny) | bool(pretrained)

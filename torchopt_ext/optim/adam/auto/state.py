@@ -31,6 +31,7 @@ class Scalars(NamedTuple):
         trained: Whether they looked trained then.
         among_trained: Whether most of the model did.
         among_tiny: Whether most of the model, but not all, started far below He's RMS.
+        damping: The factor on the share in a deep chain of plain layers, or 0 for none.
         normalised: Whether the loss ignores the length of each row, as before a batch norm.
         log_boost: The logarithm of the factor by which feedback has lengthened the step.
         rate: The next step size, before `lr`.
@@ -44,6 +45,7 @@ class Scalars(NamedTuple):
     trained: Tensor
     among_trained: Tensor
     among_tiny: Tensor
+    damping: Tensor
     normalised: Tensor
     log_boost: Tensor
     rate: Tensor

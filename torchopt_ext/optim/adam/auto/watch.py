@@ -32,7 +32,7 @@ class Watch:
                 f"AutoAdam has cancelled {new} {'step' if new == 1 else 'steps'}, in which the "
                 "loss or a gradient was NaN or infinite. Check the data, and the loss for a log of "
                 "zero or an overflow.",
-                stacklevel=3,
+                stacklevel=5,
             )
 
     def _warn_of_zeros(self) -> None:
