@@ -17,8 +17,8 @@ SOURCE = Path(torchopt_ext.__file__).parent
 LAYERS = {
     "": "torch_compat inputs memory_guard result moved calculus solve lp optim minimize problems "
     "plots lightning",
-    "optim": "distributed packing capture stall depth base adam objective closure curvature convergence "
-    "search search_optimizer",
+    "optim": "distributed packing capture stall depth base adam objective closure curvature "
+    "convergence search search_optimizer",
     "solve": "batch linear scalar trust_region least_squares systems minimize",
 }
 FILES = sorted(SOURCE.rglob("*.py"))
