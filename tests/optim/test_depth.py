@@ -1,5 +1,6 @@
 """Deep networks with no normalisation or skip connections, against torch's Adam and SGD."""
 
+import copy
 from itertools import chain, pairwise
 
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from tests.optim.contract.table import assert_close
+from tests.optim.contract.table import assert_close, assert_same
 from torchopt_ext import AutoAdam, LineSearchGD
 from torchopt_ext.optim.depth import SAMPLES, damping
 
@@ -71,6 +72,24 @@ def test_a_chain_of_relu_layers_is_counted(cls, layers):
 @pytest.mark.parametrize("penalty", [0.0, 0.01])
 def test_batch_norm_breaks_the_chain_even_with_a_penalty_on_the_weights(cls, penalty):
     assert found_damping(cls, network(16, normalised=True), penalty=penalty) == 1
+
+
+@both
+@pytest.mark.parametrize("saved_at", [1, 2])
+def test_a_run_saved_while_the_depth_is_measured_resumes_exactly(cls, saved_at):
+    def advance(model, optimizer, batches):
+        for x, labels in batches:
+            optimizer.step(lambda x=x, labels=labels: F.cross_entropy(model(x), labels))
+
+    model, batches = network(10), clusters(7)
+    optimizer = cls(model.parameters())
+    advance(model, optimizer, batches[:saved_at])
+    twin = copy.deepcopy(model)
+    resumed = cls(twin.parameters())
+    resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    advance(model, optimizer, batches[saved_at:])
+    advance(twin, resumed, batches[saved_at:])
+    assert_same(flat_weights(twin), flat_weights(model))
 
 
 @given(st.integers(0, 1000), st.integers(1, 2 * SAMPLES), st.integers(-30, 30))

@@ -284,6 +284,11 @@ def test_a_stalled_run_warns_once(dies, recwarn):
     assert ["has stalled" in str(w.message) for w in recwarn] == [True]
 
 
+def test_a_run_that_is_dead_from_the_start_warns_once(recwarn):
+    Run(LineSearchGD, lambda x: x.relu().sum() + 1, [-1.0, -1.0]).step(110)
+    assert ["has stalled" in str(w.message) for w in recwarn] == [True]
+
+
 def test_a_converged_run_does_not_warn(recwarn):
     run = Run(LineSearchGD, None, [30.0, -20.0])
     for scale in torch.rand(170, 2, dtype=torch.float64) + 0.1:

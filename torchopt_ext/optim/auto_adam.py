@@ -16,7 +16,7 @@ from ..result import StepReport
 from ..torch_compat import is_grad_scaler_frame
 from .adam.auto import migration
 from .adam.auto.apply import swap_average
-from .adam.auto.chain import Chain
+from .adam.auto.chain import measure_depth
 from .adam.auto.cohort import Cohort, cohorts
 from .adam.auto.rate import Taken, summarise
 from .adam.auto.shards import reduce_together
@@ -35,13 +35,12 @@ _LENDERS: "WeakSet[AutoAdam]" = WeakSet()
 
 @dataclass(eq=False)
 class _AutoRuntime(AdamRuntime):
-    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "taken", "watch", "chain")
+    copied: ClassVar[tuple[str, ...]] = (*AdamRuntime.copied, "taken", "watch")
 
     cohorts: dict[Any, Cohort] = field(default_factory=dict)
     borrows: bool = False  # whether the state's tensors are still those that were loaded
     taken: list[Taken] | None = None  # the last step, summed up only if the report is read
     watch: Watch = field(default_factory=Watch)
-    chain: Chain = field(default_factory=Chain)
 
 
 class AutoAdam(AdamBase):
@@ -241,7 +240,7 @@ class AutoAdam(AdamBase):
             with _full_precision(zero.device.type):
                 if new := [p for each in active if not each.states[0]["step"] for p in each.params]:
                     measure(new, partition.params if partition else list(self.state), self.state)
-                self._runtime.chain.measure(active, partition, loss_scale, skip, zero)
+                measure_depth(active, partition, loss_scale, skip, zero)
                 rates = update(active, grads, norms, loss_scale, skip)
         self._report_step(closure, rejected, loss=value, step_size=zero, grad_norm=norm)
         self._runtime.taken = [

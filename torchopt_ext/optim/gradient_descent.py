@@ -142,7 +142,8 @@ class LineSearchGD(SearchOptimizer):
     shorter trial on a mini-batch brings far less than a parabola foretells, the search keeps the
     longer one, and doubles the next up to a move of 1% of the parameters' norm. A rise beyond the
     spread of the batches' losses is never kept. Both shares fall with the depth of a chain of over
-    six layers that has no normalisation or skip connection. A run that never gets going warns once.
+    six layers that has no normalisation or skip connection. A run of negligible steps that has made
+    no progress warns once.
 
     A step whose first trial passes costs two calls of the closure, the second without its backward.
     On a rough loss it costs three.

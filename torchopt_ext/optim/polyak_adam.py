@@ -50,8 +50,8 @@ class PolyakAdam(AdamBase):
 
     Give `step` the loss or a closure. A step never syncs with the host, a CUDA graph can capture
     any but the first, and a loss or gradient that is not finite cancels it. `report.step_size` is
-    the rate, and `report.details` has the gap and the share. A run that never gets going warns
-    once: on a GPU, when `report` is read or the state is saved.
+    the rate, and `report.details` has the gap and the share. A run of negligible steps that has
+    made no progress warns once: on a GPU, when `report` is read or the state is saved.
 
     Args:
         params: Parameters, or groups of them.

@@ -39,6 +39,8 @@ def record(memory: dict[str, Any], loss: float, slope: float) -> None:
 def record_no_step(memory: dict[str, Any], loss: float) -> None:
     """Count a batch that gave no way down, as when all units have died."""
     memory["recent_loss"] += (loss - memory["recent_loss"]) / WINDOW
+    if memory["last_value"] == math.inf:  # nor has any batch before it
+        memory["recent_loss"] = memory["first_loss"] = loss
     watch_for_stall(memory, is_negligible=True)
 
 
