@@ -334,34 +334,23 @@ LONG = {
 family = partial(
     classify, data=partial(data.brief_fashion, 500, 2000), steps=300, batch=32, first_rate=1e-3
 )
+# Each is described by its kind of normalisation.
 FAMILIES = {
+    "ConvNeXt, narrow": family("layer", model=models.narrow_convnext, first_rate=3e-3),
+    "DenseNet, narrow": family("batch", model=models.narrow_densenet, first_rate=1e-2),
+    "VGG, narrow": family("none", model=models.narrow_vgg),
     "MobileNet": family(
-        "V2 at width 0.35; batch norm",
+        "batch",
         model=partial(models.from_torchvision, "mobilenet_v2", width_mult=0.35),
         first_rate=1e-2,
     ),
-    "ConvNeXt, narrow": family(
-        "Widths 24 to 192; layer norm", model=models.narrow_convnext, first_rate=3e-3
-    ),
-    "DenseNet, narrow": family(
-        "Growth rate 8; batch norm", model=models.narrow_densenet, first_rate=1e-2
-    ),
-    "VGG, narrow": family("VGG-11 at a quarter width; no normalisation", model=models.narrow_vgg),
-    "RegNet, narrow": family(
-        "`regnet_y_400mf`'s blocks at widths 16 to 96; batch norm",
-        model=models.narrow_regnet,
-        first_rate=1e-2,
-    ),
+    "RegNet, narrow": family("batch", model=models.narrow_regnet, first_rate=1e-2),
     "ShuffleNet": family(
-        "V2 at width 0.5; batch norm",
-        model=partial(models.from_torchvision, "shufflenet_v2_x0_5"),
-        first_rate=3e-2,
+        "batch", model=partial(models.from_torchvision, "shufflenet_v2_x0_5"), first_rate=3e-2
     ),
-    "ViT": family("Six layers of width 64; layer norm", model=models.narrow_vit),
+    "ViT": family("layer", model=models.narrow_vit),
     "SqueezeNet": family(
-        "1.1; no normalisation",
-        model=partial(models.from_torchvision, "squeezenet1_1"),
-        first_rate=3e-4,
+        "none", model=partial(models.from_torchvision, "squeezenet1_1"), first_rate=3e-4
     ),
 }
 TASKS = TUNED_ON | HELD_OUT | STANDARDISED | LONG | FAMILIES

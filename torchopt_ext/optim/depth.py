@@ -10,7 +10,7 @@ from torch import Tensor
 
 FREE_DEPTH = 6  # layers, up to which a shallow network's step does no harm
 POWER = 1.5  # as in Jelassi et al., "Depth Dependence of muP Learning Rates" (arXiv 2305.07810)
-SAMPLES = 4  # gradients; in any one, the common product may be near zero by chance
+SAMPLES = 6  # gradients; in any one, the common product may be near zero by chance
 
 
 def damping(products: Tensor) -> Tensor:
