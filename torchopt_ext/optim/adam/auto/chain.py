@@ -11,7 +11,7 @@ from ..norms import inner_products
 from .cohort import Cohort
 from .state import is_vector
 
-SCALER_STEPS = 16  # a GradScaler may cancel so many at the start, unknown to the host
+SCALER_STEPS = 14  # a GradScaler may cancel so many at the start, unknown to the host
 
 
 def measure_depth(
