@@ -1,7 +1,7 @@
 """Our defaults on torchvision's families of deep networks, against swept SGD and AdamW."""
 
 from benchmarks.harness import publish, table
-from benchmarks.training.no_sweep import AUTO, UNTRAINED
+from benchmarks.training.no_sweep import AUTO, UNTRAINED, gain
 from benchmarks.training.runs import Method, adamw, result, score_cell, tuned
 from benchmarks.training.sgd_sweep import OURS as LINE_SEARCH
 from benchmarks.training.sgd_sweep import sgd
@@ -17,9 +17,8 @@ FIRST_SGD_RATES = {"SqueezeNet": 0.01, "ConvNeXt, narrow": 0.03}  # the others' 
 def fine_tuning() -> str:
     rows = []
     for name in FINE_TUNED:
-        before, peer, ours = runs = result(name, UNTRAINED), tuned(name), result(name, POLYAK)
-        gain = (ours.test - before.test) / (peer.test - before.test)
-        rows.append([name, *(score_cell(name, run) for run in runs), f"{gain:.0%}"])
+        runs = result(name, UNTRAINED), tuned(name), result(name, POLYAK)
+        rows.append([name, *(score_cell(name, run) for run in runs), f"{gain(name, POLYAK):.0%}"])
     return table(["Task", "Before", "Best AdamW", "PolyakAdam", "Share of AdamW's gain"], rows)
 
 

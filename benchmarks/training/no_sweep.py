@@ -22,10 +22,10 @@ AUTO = Method("AutoAdam", lambda model, _: AutoAdam(model.parameters()))
 UNTRAINED = Method("Untrained", lambda model, _: torch.optim.SGD(model.parameters(), 0), length=0)
 
 
-def gain(name: str) -> float:
-    """AutoAdam's improvement on the starting model, as a share of the best AdamW's."""
+def gain(name: str, method: Method = AUTO) -> float:
+    """A method's improvement on the starting model, as a share of the best AdamW's."""
     start = result(name, UNTRAINED).test
-    return (result(name, AUTO).test - start) / (tuned(name).test - start)
+    return (result(name, method).test - start) / (tuned(name).test - start)
 
 
 def scores(names: Iterable[str]) -> str:
